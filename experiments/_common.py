@@ -11,7 +11,7 @@ import tyro
 
 import jaxshrink as js
 from jaxshrink.cli._terminal import cache_compiled_code, guarded, say
-from jaxshrink.evaluation._figures import panels, png
+from jaxshrink.evaluation import panels, png
 
 KEY = jax.random.key(0)
 RESULTS = Path("results")

@@ -11,7 +11,7 @@ import numpy as np
 import jaxshrink as js
 from experiments._common import RESULTS, keep, main, noisy, psnr, set12, table
 from jaxshrink.denoisers._lifting import band_noise
-from jaxshrink.evaluation._figures import grid
+from jaxshrink.evaluation import grid
 
 LEVELS, SIGMAS = 5, (10, 20, 30, 50, 80)
 IMAGES = ("Barbara", "Lena", "House", "Peppers")

@@ -11,7 +11,7 @@ from experiments._common import RESULTS, keep, main, psnr, table
 from experiments._peers import PEERS
 from experiments._timing import in_new_process, machine, peak_megabytes, timed
 from jaxshrink.cli._terminal import complain, say
-from jaxshrink.evaluation._figures import grid
+from jaxshrink.evaluation import grid
 
 
 def with_noise(images: Any, sigma: float) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -10,8 +10,8 @@ import skimage.data
 
 import jaxshrink as js
 from experiments._common import RESULTS, keep, main, noisy, scored_panels
-from jaxshrink.denoisers._tiles import Tile
-from jaxshrink.evaluation._figures import grid
+from jaxshrink.evaluation import grid
+from jaxshrink.runtime._tiles import Tile
 from jaxshrink.transforms._windows import from_blocks
 
 SIGMA = 25

@@ -9,7 +9,7 @@ from jaxshrink._checks import check_choice
 from jaxshrink.cli._terminal import say
 from jaxshrink.denoisers import KINDS
 from jaxshrink.denoisers._slices import Slice, WeightedSlice
-from jaxshrink.pretrained._catalogue import FOLDER
+from jaxshrink.pretrained import FOLDER
 
 STARTS: dict[str, dict[str, Any]] = {
     "soft": {"threshold": 1.5},

@@ -6,7 +6,7 @@ import numpy as np
 
 from experiments import _generic_protocol as protocol
 from experiments._common import keep, main
-from jaxshrink.evaluation._figures import grid, rules
+from jaxshrink.evaluation import grid, rules
 
 
 def run(data: Path, train_images: int = 40, out: Path = protocol.OUT) -> None:

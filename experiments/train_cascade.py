@@ -11,8 +11,8 @@ from experiments._common import main
 from jaxshrink._checks import check_choice
 from jaxshrink.cli._terminal import progress, say
 from jaxshrink.denoisers._cascade import Cascade
-from jaxshrink.io._datasets import content_digest
-from jaxshrink.pretrained._catalogue import FOLDER
+from jaxshrink.io import content_digest
+from jaxshrink.pretrained import FOLDER
 
 # Every level from 1 to 100 is seen, and those from 10 to 60 most of the time.
 SIGMAS = np.concatenate([np.geomspace(1, 100, 16), np.geomspace(10, 60, 48)]).round(2).tolist()

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxshrink as js
 from experiments._common import RESULTS, keep, main, noisy, psnr, set12, table
-from jaxshrink.evaluation._figures import grid
+from jaxshrink.evaluation import grid
 
 METHODS = ("slice", "weighted-slice")
 IMAGES = ("Barbara", "Boat", "House", "Lena", "Peppers")

@@ -54,14 +54,12 @@ if TYPE_CHECKING:
     from jaxshrink.api import denoise, estimate_sigma
     from jaxshrink.denoisers._base import Denoiser
     from jaxshrink.denoisers._composed import compose
-    from jaxshrink.evaluation._metrics import mse, psnr, ssim
-    from jaxshrink.evaluation._sweep import SweepResult, sweep
+    from jaxshrink.evaluation import SweepResult, mse, psnr, ssim, sweep
     from jaxshrink.fitting._blind import fit_blind
     from jaxshrink.fitting._fit import fit
     from jaxshrink.fitting._result import FitResult
-    from jaxshrink.io._datasets import dataset
-    from jaxshrink.io._saved import save
-    from jaxshrink.pretrained._catalogue import load, methods
+    from jaxshrink.io import dataset, save
+    from jaxshrink.pretrained import load, methods
 
 
 def __getattr__(name: str) -> Any:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.denoisers._layout import Layout, as_array
-from jaxshrink.denoisers._restore import noise_model, restore, stabilise
 from jaxshrink.noise import Gaussian, NoiseModel
-from jaxshrink.pretrained._catalogue import for_data
+from jaxshrink.pretrained import for_data
+from jaxshrink.runtime._layout import Layout, as_array
+from jaxshrink.runtime._restore import noise_model, restore, stabilise
 
 __all__ = ["denoise", "estimate_sigma"]
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxshrink import api
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.denoisers._layout import checked_sigma
-from jaxshrink.pretrained._catalogue import Method, load
+from jaxshrink.pretrained import Method, load
+from jaxshrink.runtime._layout import checked_sigma
 
 __all__ = ["Denoise"]
 

@@ -7,6 +7,7 @@ ORDER = [
     "transforms",
     "rules",
     "noise",
+    "runtime",
     "denoisers",
     "io",
     "pretrained",

@@ -15,7 +15,8 @@ class Estimate(FileOptions, NoiseOptions):
     """Files and folders."""
 
     def run(self) -> int:
-        from jaxshrink.cli._planes import expand, measure, summary, units
+        from jaxshrink.cli._planes import expand, summary, units
+        from jaxshrink.runtime import noise_parameters
 
         if not self.inputs:
             raise ValueError("there is nothing to estimate; name a file or a folder")
@@ -26,7 +27,8 @@ class Estimate(FileOptions, NoiseOptions):
                 parts = [
                     unit for picture in self.read(path) for _, unit in units(picture, self.volume)
                 ]
-                _terminal.say(f"{path}: {summary([measure(noise, unit, None) for unit in parts])}")
+                found = [noise_parameters(noise, unit, None) for unit in parts]
+                _terminal.say(f"{path}: {summary(found)}")
             except _terminal.EXPECTED as error:
                 _terminal.complain_about(path, error)
                 failed = True

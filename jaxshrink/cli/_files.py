@@ -8,12 +8,20 @@ import jax
 import numpy as np
 
 import jaxshrink as js
-from jaxshrink.cli._planes import measure, summary, units
+from jaxshrink._compat import enable_x64
+from jaxshrink.cli._planes import summary, units
 from jaxshrink.cli._targets import comparison_path
-from jaxshrink.io._atomic import atomic, refuse_existing
-from jaxshrink.io._images import check_writable, write_image
-from jaxshrink.io._picture import Picture, quantise, upright
-from jaxshrink.pretrained._catalogue import for_data
+from jaxshrink.io import (
+    Picture,
+    atomic,
+    check_writable,
+    quantise,
+    refuse_existing,
+    upright,
+    write_image,
+)
+from jaxshrink.pretrained import for_data
+from jaxshrink.runtime import noise_parameters
 
 if TYPE_CHECKING:
     from jaxshrink.cli._denoise import Denoise
@@ -29,7 +37,7 @@ class Job:
         self._options, self._noise = options, options.noise_model()
         for_data(options.method)
         if options.sigma is not None:
-            measure(self._noise, np.ones((1, 1)), options.sigma)
+            noise_parameters(self._noise, np.ones((1, 1)), options.sigma)
         if options.adapt and (options.noise != "gaussian" or options.volume):
             raise ValueError("--adapt is for 2-D images with Gaussian noise; leave it out")
 
@@ -60,7 +68,7 @@ class Job:
         options = self._options
         result = dataclasses.replace(picture, pixels=np.array(picture.pixels))
         parts = list(units(picture, options.volume))
-        found = [measure(self._noise, unit, options.sigma) for _, unit in parts]
+        found = [noise_parameters(self._noise, unit, options.sigma) for _, unit in parts]
         kinds = {(len(unit), unit.ndim - 1) for _, unit in parts}
         models = {channels: for_data(options.method, channels, dims) for channels, dims in kinds}
         for channels in models if options.adapt else ():
@@ -74,7 +82,7 @@ class Job:
             if parameters.get("sigma") == 0:
                 continue
             # 32- and 64-bit values do not fit float32, which JAX uses unless told otherwise.
-            with jax.enable_x64(unit.itemsize > (4 if unit.dtype.kind == "f" else 2)):
+            with enable_x64(unit.itemsize > (4 if unit.dtype.kind == "f" else 2)):
                 clean = js.denoise(
                     unit,
                     parameters.get("sigma", options.sigma),
@@ -111,7 +119,7 @@ def _adapted(model: js.Denoiser, parts: list[tuple[np.ndarray, float]]) -> js.De
 
 
 def _comparison(before: Picture, after: Picture) -> bytes:
-    from jaxshrink.evaluation._figures import panels, png
+    from jaxshrink.evaluation import panels, png
 
     index, _ = next(units(before, False))
     noisy, clean = (

@@ -42,7 +42,7 @@ class Fit(ClusterOptions, NoiseOptions):
     """Replace the output if it exists."""
 
     def run(self) -> int:
-        from jaxshrink.io._atomic import refuse_existing
+        from jaxshrink.io import refuse_existing
 
         if not self.overwrite:
             refuse_existing(self.output)
@@ -74,8 +74,8 @@ class Fit(ClusterOptions, NoiseOptions):
 
         import jaxshrink as js
         from jaxshrink.denoisers._cascade import Cascade
-        from jaxshrink.io._datasets import has_splits
-        from jaxshrink.pretrained._catalogue import for_data
+        from jaxshrink.io import has_splits
+        from jaxshrink.pretrained import for_data
 
         key, noise = jax.random.key(self.seed), self.noise_model()
         model = for_data(self.method, 3 if self.colour else 1)

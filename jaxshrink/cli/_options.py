@@ -24,8 +24,8 @@ class NoiseOptions:
     """Poisson: the level of the Gaussian part."""
 
     def noise_model(self) -> "NoiseModel":
-        from jaxshrink.denoisers._restore import noise_model
         from jaxshrink.noise import Poisson
+        from jaxshrink.runtime import noise_model
 
         if self.noise == "poisson":
             return Poisson(gain=self.gain, offset=self.offset, read_noise=self.read_noise)
@@ -48,7 +48,7 @@ class FileOptions:
     """Refuse a file whose header declares more pixels."""
 
     def read(self, path: Any) -> Any:
-        from jaxshrink.io._images import read_image
+        from jaxshrink.io import read_image
 
         return read_image(path, max_pixels=self.max_pixels, channel_axis=self.channel_axis)
 

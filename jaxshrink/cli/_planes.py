@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxshrink.denoisers._layout import Layout
-from jaxshrink.denoisers._restore import stabilise
-from jaxshrink.io._images import find_images
-from jaxshrink.io._picture import Picture
-from jaxshrink.noise import NoiseModel
+from jaxshrink.io import Picture, find_images
 
 
 def expand(source: Path) -> list[Path]:
@@ -33,12 +29,6 @@ def units(picture: Picture, volume: bool) -> Iterator[tuple[tuple[Any, ...], np.
             yield (*index, slice(3)), plane[: 1 if grey else 3]
         for channel in rest:
             yield (*index, slice(channel, channel + 1)), plane[channel : channel + 1]
-
-
-def measure(noise: NoiseModel, unit: np.ndarray, sigma: float | None) -> dict[str, float]:
-    """The noise model's parameters for one unit: as given, or else estimated."""
-    found = stabilise(noise, unit, sigma, Layout.of(unit.shape, 0, unit.ndim - 1)).found
-    return {name: float(value[0]) for name, value in found.items()}
 
 
 def summary(found: list[dict[str, float]]) -> str:

@@ -76,7 +76,7 @@ class Sweep(ClusterOptions, NoiseOptions):
 
     def _model(self, name: str) -> Any:
         import jaxshrink as js
-        from jaxshrink.pretrained._catalogue import for_data
+        from jaxshrink.pretrained import for_data
 
         model = for_data(name, 3 if self.colour else 1)
         fields = {"levels": self.levels, "boundary": self.boundary} if name in js.methods() else {}
@@ -86,7 +86,7 @@ class Sweep(ClusterOptions, NoiseOptions):
 
     def _images(self, fitting: bool) -> tuple[Any, Any]:
         import jaxshrink as js
-        from jaxshrink.io._datasets import has_splits
+        from jaxshrink.io import has_splits
 
         train, test = self.train or self.test or "embedded", self.test or self.train or "embedded"
         shared = fitting and Path(train).resolve() == Path(test).resolve()

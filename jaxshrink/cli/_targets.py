@@ -4,7 +4,7 @@ import unicodedata
 from pathlib import Path
 
 from jaxshrink.cli._planes import expand
-from jaxshrink.io._images import format_for
+from jaxshrink.io import format_for
 
 
 def targets(inputs: list[Path], output: Path, compare: bool) -> list[tuple[Path, Path]]:

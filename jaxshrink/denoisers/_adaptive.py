@@ -14,10 +14,10 @@ from jaxshrink._arrays import pad_last, round_up
 from jaxshrink._checks import check_choice, check_count, check_odd
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Positive
-from jaxshrink.denoisers._tiles import Footprint, Tile
 from jaxshrink.rules import _risk
 from jaxshrink.rules._neighbourhoods import joint_bilateral
 from jaxshrink.rules._thresholds import james_stein
+from jaxshrink.runtime._tiles import Footprint, Tile
 from jaxshrink.transforms import DWT, SWT, Coefficients
 from jaxshrink.transforms._wavelets import filter_bank
 

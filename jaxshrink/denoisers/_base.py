@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike
 from jaxshrink._arrays import is_traced, namespace, working_dtype
 from jaxshrink._checks import check_choice, check_count
 from jaxshrink._pytree import Pytree, field_names, static
-from jaxshrink.denoisers import _devices
-from jaxshrink.denoisers._apply import Cuts, aligned_empty, apply_streamed, apply_traced
-from jaxshrink.denoisers._compile import inside_jit, tuned_jit
-from jaxshrink.denoisers._layout import Layout, as_array, value_range
-from jaxshrink.denoisers._tiles import Footprint, Tile, plan
+from jaxshrink.runtime import _devices
+from jaxshrink.runtime._apply import Cuts, aligned_empty, apply_streamed, apply_traced
+from jaxshrink.runtime._compile import inside_jit, tuned_jit
+from jaxshrink.runtime._layout import Layout, as_array, value_range
+from jaxshrink.runtime._tiles import Footprint, Tile, plan
 from jaxshrink.transforms._borders import BOUNDARIES
 
 # Every denoiser class by the name under which it is saved.

@@ -11,10 +11,10 @@ from jaxshrink._arrays import materialise, trim
 from jaxshrink._checks import check_choice, check_count
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Denoiser
-from jaxshrink.denoisers._devices import map_items
 from jaxshrink.denoisers._haar import Generic
-from jaxshrink.denoisers._tiles import Footprint, Tile, outer
 from jaxshrink.rules._context import Context, context_gains, magnitude, project
+from jaxshrink.runtime._devices import map_items
+from jaxshrink.runtime._tiles import Footprint, Tile, outer
 from jaxshrink.transforms import Haar, _windows
 from jaxshrink.transforms._windows import SIDE, STRIDE
 

@@ -12,7 +12,7 @@ from jaxshrink._arrays import round_up
 from jaxshrink._checks import check_choice
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Denoiser
-from jaxshrink.denoisers._tiles import Footprint, Tile
+from jaxshrink.runtime._tiles import Footprint, Tile
 from jaxshrink.transforms import DWT, SWT, Haar, WindowedDCT
 from jaxshrink.transforms._coefficients import Bands
 

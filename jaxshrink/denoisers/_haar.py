@@ -12,7 +12,7 @@ from jaxshrink import rules
 from jaxshrink._checks import check_choice
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Denoiser, Positive
-from jaxshrink.denoisers._tiles import Footprint, Tile
+from jaxshrink.runtime._tiles import Footprint, Tile
 from jaxshrink.transforms import Haar
 from jaxshrink.transforms._coefficients import Bands
 

@@ -10,8 +10,8 @@ from jaxshrink import rules
 from jaxshrink._arrays import materialise
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Positive
-from jaxshrink.denoisers._tiles import Footprint, Tile
 from jaxshrink.rules._risk import universal_threshold
+from jaxshrink.runtime._tiles import Footprint, Tile
 from jaxshrink.transforms import Lifting
 from jaxshrink.transforms._coefficients import Bands
 from jaxshrink.transforms._lifting import band_weights, count_orders, finest_noise_level

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jaxshrink._arrays import materialise, trim
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Denoiser
-from jaxshrink.denoisers._tiles import Footprint, Tile
 from jaxshrink.rules._slices import piecewise_linear, slice_basis, sparsity_index
+from jaxshrink.runtime._tiles import Footprint, Tile
 from jaxshrink.transforms import WindowedDCT
 
 KNOTS = (0.0, 0.75, 1.5, 2.0, 2.5, 3.0, 3.75, 4.75, 6.0, 8.0, 12.0, 24.0)

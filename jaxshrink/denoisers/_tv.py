@@ -8,7 +8,7 @@ from jaxshrink._arrays import along, materialise
 from jaxshrink._checks import check_count
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Positive
-from jaxshrink.denoisers._tiles import Footprint, Tile, outer
+from jaxshrink.runtime._tiles import Footprint, Tile, outer
 
 Field = tuple[Array, ...]
 

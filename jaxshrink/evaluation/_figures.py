@@ -1,14 +1,15 @@
 """Figures. They are built without pyplot, so they need no display and leave no global state."""
 
+from __future__ import annotations
+
+import functools
 import io
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.denoisers._composed import Composed
@@ -16,22 +17,21 @@ from jaxshrink.denoisers._haar import HaarShrinkage
 from jaxshrink.denoisers._slices import Slice
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxshrink.evaluation._sweep import SweepResult
-
-
-class _Shown(Figure):
-    """Shows itself in a notebook, where a figure from outside pyplot would not."""
-
-    def _repr_png_(self) -> bytes:
-        return png(self)
 
 
 def grid(
     count: int, columns: int = 3, size: tuple[float, float] = (4.0, 3.2)
 ) -> tuple[Figure, list[Any]]:
+    from matplotlib.figure import Figure
+
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure = _Shown(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    # A notebook does not show a figure from outside pyplot without this.
+    vars(figure)["_repr_png_"] = functools.partial(png, figure)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -47,15 +47,14 @@ def literal(name: str) -> str:
     return (name if len(name) <= 32 else "…" + name[-31:]).replace("$", r"\$")
 
 
-def curves(result: "SweepResult") -> Figure:
+def curves(result: SweepResult) -> Figure:
     figure, axes = grid(3, size=(4.3, 3.8))
-    colours = matplotlib.color_sequences["tab10"]
     for ax, (metric, label) in zip(
         axes, {"mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}.items(), strict=True
     ):
         order = np.argsort(result.sigmas)
         for i, name in enumerate(result.denoisers):
-            style = {"color": colours[i % 10], "linestyle": ("-", "--", ":")[i // 10 % 3]}
+            style = {"color": f"C{i % 10}", "linestyle": ("-", "--", ":")[i // 10 % 3]}
             ax.plot(
                 np.array(result.sigmas)[order],
                 result.curve(name, metric)[order],

@@ -14,9 +14,7 @@ import jax
 import jaxshrink
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.evaluation._scores import METRICS
-from jaxshrink.io._archive import check_version
-from jaxshrink.io._atomic import PARTIAL, write_text
-from jaxshrink.io._saved import read_denoiser, save
+from jaxshrink.io import PARTIAL, check_version, read_denoiser, save, write_text
 
 VERSION = 1
 COLUMNS = ("method", "sigma", *METRICS)

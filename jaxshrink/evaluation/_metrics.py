@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._arrays import along, is_traced, materialise, working_dtype
-from jaxshrink.denoisers._layout import Layout, as_array
+from jaxshrink.runtime._layout import Layout, as_array
 
 
 def _pair(

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxshrink.denoisers._restore import restore
 from jaxshrink.evaluation import _figures
 from jaxshrink.evaluation._folder import Folder
 from jaxshrink.evaluation._metrics import psnr
 from jaxshrink.fitting._examples import Example
-from jaxshrink.io._atomic import atomic, write_text
+from jaxshrink.io import atomic, write_text
 from jaxshrink.noise import NoiseModel
+from jaxshrink.runtime._restore import restore
 
 if TYPE_CHECKING:
     from jaxshrink.evaluation._sweep import SweepResult

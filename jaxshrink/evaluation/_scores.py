@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxshrink.denoisers import Denoiser, _devices
-from jaxshrink.denoisers._compile import tuned_jit
+from jaxshrink.denoisers import Denoiser
 from jaxshrink.evaluation._metrics import mse, psnr, ssim
 from jaxshrink.fitting._examples import Example, Examples
 from jaxshrink.fitting._objective import accumulate, noisy_and_restored
 from jaxshrink.noise import NoiseModel
+from jaxshrink.runtime import _devices
+from jaxshrink.runtime._compile import tuned_jit
 
 METRICS = ("mse", "psnr", "ssim")
 

@@ -12,17 +12,15 @@ from jaxtyping import Array, ArrayLike
 
 from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.denoisers._restore import noise_model
 from jaxshrink.evaluation._folder import Folder
 from jaxshrink.evaluation._metrics import check_range
 from jaxshrink.evaluation._scores import METRICS, mean_scores
 from jaxshrink.fitting import _fit
 from jaxshrink.fitting._examples import Examples, Images, key_data, noise_levels
-from jaxshrink.io._datasets import content_digest
-from jaxshrink.io._picture import nominal_range
-from jaxshrink.io._saved import fingerprint
+from jaxshrink.io import content_digest, fingerprint, nominal_range
 from jaxshrink.noise import NoiseModel
-from jaxshrink.pretrained._catalogue import Method, for_data
+from jaxshrink.pretrained import Method, for_data
+from jaxshrink.runtime._restore import noise_model
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -15,9 +15,9 @@ from jaxshrink.fitting._fit import TOLERANCE, checked_steps, is_large, no_progre
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._stein import SteinRisk, has_jumps
-from jaxshrink.io._datasets import random_crop
+from jaxshrink.io import random_crop
 from jaxshrink.noise._level import estimated_levels
-from jaxshrink.pretrained._catalogue import Method, for_data
+from jaxshrink.pretrained import Method, for_data
 
 _BLOCK, _CROP, _BATCH = 16, 64, 2
 

@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshrink.denoisers import Denoiser, _devices
-from jaxshrink.denoisers._compile import tuned_jit
+from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._examples import Example, stacked
 from jaxshrink.fitting._objective import Loss, chunk_sum
 from jaxshrink.fitting._result import FitResult, Progress
-from jaxshrink.io._archive import read_archive, write_archive
+from jaxshrink.io import read_archive, write_archive
+from jaxshrink.runtime import _devices
+from jaxshrink.runtime._compile import tuned_jit
 
 CHECKPOINT_VERSION = 1
 

@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxshrink._checks import check_count
-from jaxshrink.denoisers import _devices
-from jaxshrink.denoisers._layout import Layout, as_array, checked_sigma, value_range
-from jaxshrink.io._datasets import Dataset
+from jaxshrink.io import Dataset
+from jaxshrink.runtime import _devices
+from jaxshrink.runtime._layout import Layout, as_array, checked_sigma, value_range
 
 
 class Example(NamedTuple):

@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike
 
 from jaxshrink._checks import check_choice, check_count
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.denoisers._restore import noise_model
 from jaxshrink.denoisers._slices import Slice
 from jaxshrink.fitting import _batch
 from jaxshrink.fitting._descent import Checkpoint, descend
@@ -23,10 +22,10 @@ from jaxshrink.fitting._objective import Objective, SquaredError
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._soap import default_optimizer
 from jaxshrink.fitting._stein import has_jumps
-from jaxshrink.io._datasets import content_digest, random_crop
-from jaxshrink.io._saved import fingerprint
+from jaxshrink.io import content_digest, fingerprint, random_crop
 from jaxshrink.noise import Gaussian, NoiseModel
-from jaxshrink.pretrained._catalogue import Method, for_data
+from jaxshrink.pretrained import Method, for_data
+from jaxshrink.runtime._restore import noise_model
 
 OPTIMIZERS = ("lbfgs", "optax-lbfgs", "search", "least-squares", "descent")
 TOLERANCE = 3e-4

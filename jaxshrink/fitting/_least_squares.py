@@ -10,14 +10,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxshrink._arrays import EXACT
-from jaxshrink.denoisers import _devices
-from jaxshrink.denoisers._colour import to_opponent
-from jaxshrink.denoisers._compile import tuned_jit
 from jaxshrink.denoisers._slices import Slice
 from jaxshrink.fitting._examples import Example, Examples
 from jaxshrink.fitting._objective import accumulate
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.noise import Gaussian
+from jaxshrink.runtime import _devices
+from jaxshrink.runtime._colour import to_opponent
+from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.transforms._borders import extend
 
 _SIDE = 64  # The design matrix has hundreds of columns, so it is built for one patch at a time.

@@ -12,11 +12,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxshrink.denoisers import Denoiser, _devices
-from jaxshrink.denoisers._compile import tuned_jit
-from jaxshrink.denoisers._restore import restore
+from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._examples import Example, Examples
 from jaxshrink.noise import NoiseModel
+from jaxshrink.runtime import _devices
+from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime._restore import restore
 
 # Hashable, so that equal losses share compiled code.
 Loss = Callable[[Denoiser, Example], Array]

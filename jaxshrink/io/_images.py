@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxshrink.io import _raster, _tiff
 from jaxshrink.io._atomic import atomic
 from jaxshrink.io._picture import MAX_PIXELS, Picture, check_size, upright
 
@@ -56,6 +55,8 @@ def read_image(
 
     The format is taken from the content, not the name. `channel_axis` is for .npy files.
     """
+    from jaxshrink.io import _raster, _tiff
+
     with path.open("rb") as file:
         start = file.read(8)
     kind = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
@@ -102,6 +103,8 @@ def _read_array(path: Path, max_pixels: int, channel_axis: int | None) -> Pictur
 
 def check_writable(path: Path, pictures: list[Picture]) -> None:
     """Refuse a format that would lose pages, depth or channels."""
+    from jaxshrink.io import _raster
+
     kind = format_for(path)
     if kind != "tiff" and len(pictures) > 1:
         raise ValueError(f"only TIFF can hold these {len(pictures)} images; write a .tif")
@@ -112,6 +115,8 @@ def check_writable(path: Path, pictures: list[Picture]) -> None:
 
 
 def write_image(path: Path, pictures: list[Picture], *, overwrite: bool = False) -> None:
+    from jaxshrink.io import _raster, _tiff
+
     check_writable(path, pictures)
     kind, first = format_for(path), pictures[0]
     with atomic(path, overwrite=overwrite) as temporary:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxshrink.denoisers import KINDS, Denoiser
-from jaxshrink.io._saved import read_denoiser
+from jaxshrink.io import read_denoiser
 
 FOLDER = Path(__file__).parent
 _NAMES = (

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 import jaxshrink as js
-from jaxshrink.denoisers import _devices, _tiles
 from jaxshrink.fitting._examples import Examples, Images, key_data
 from jaxshrink.fitting._least_squares import _normal_equations
+from jaxshrink.runtime import _devices, _tiles
 
 
 def test_an_accelerator_gets_large_pieces_and_the_same_result(monkeypatch, rng):

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxshrink._arrays import along, materialise, round_up
-from jaxshrink.denoisers._colour import from_opponent, to_opponent
-from jaxshrink.denoisers._compile import tuned_jit
-from jaxshrink.denoisers._devices import map_items
-from jaxshrink.denoisers._tiles import Cut, Tile
+from jaxshrink.runtime._colour import from_opponent, to_opponent
+from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime._devices import map_items
+from jaxshrink.runtime._tiles import Cut, Tile
 from jaxshrink.transforms._borders import extend
 
 Cuts = tuple[Cut, ...]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxshrink._arrays import round_up
 from jaxshrink._pytree import Pytree, static
-from jaxshrink.denoisers._devices import on_cpu
+from jaxshrink.runtime._devices import on_cpu
 from jaxshrink.transforms._borders import fold
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxshrink._arrays import is_traced
-from jaxshrink.denoisers._devices import on_cpu
+from jaxshrink.runtime._devices import on_cpu
 
 _CPU_OPTIONS = {
     # Some XLA versions drop optimization barriers before fusing, which undoes `materialise`.

@@ -9,10 +9,9 @@ from jaxtyping import Array
 
 from jaxshrink._arrays import is_traced, working_dtype
 from jaxshrink._checks import check_choice
-from jaxshrink.denoisers._base import Denoiser
-from jaxshrink.denoisers._layout import Layout, as_array, value_range
 from jaxshrink.noise import Gaussian, NoiseModel, Poisson, Speckle
 from jaxshrink.noise._models import Stabilised
+from jaxshrink.runtime._layout import Layout, as_array, value_range
 
 NOISE_MODELS = {"gaussian": Gaussian, "speckle": Speckle, "poisson": Poisson}
 
@@ -32,7 +31,7 @@ def stabilise(noise: NoiseModel, x: Any, sigma: Any, layout: Layout) -> Stabilis
 
 
 def restore(
-    model: Denoiser,
+    model: Any,
     noise: NoiseModel,
     image: Any,
     sigma: Any,
@@ -52,3 +51,9 @@ def restore(
     estimate = model(z, level, **options | {"channel_axis": 1})
     result = layout.from_items(invert(as_array(estimate)))
     return jax.device_put(result) if isinstance(result, np.ndarray) else jnp.asarray(result)
+
+
+def noise_parameters(noise: NoiseModel, image: Any, sigma: float | None) -> dict[str, float]:
+    """The model's parameters for one (channels, *spatial) array: as given, or else estimated."""
+    found = stabilise(noise, image, sigma, Layout.of(image.shape, 0, image.ndim - 1)).found
+    return {name: float(value[0]) for name, value in found.items()}
