@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxshrink as js
 from experiments._common import RESULTS, keep, main, noisy, psnr, set12, table
-from jaxshrink.denoisers._lifting import band_noise
+from jaxshrink.denoisers import band_noise
 from jaxshrink.evaluation import grid
 
 LEVELS, SIGMAS = 5, (10, 20, 30, 50, 80)

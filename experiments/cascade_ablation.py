@@ -10,8 +10,8 @@ import optax
 import jaxshrink as js
 from experiments._common import KEY, RESULTS, main, table
 from experiments.quality import mean_psnr
-from jaxshrink.denoisers._cascade import Cascade
-from jaxshrink.fitting._soap import default_optimizer
+from jaxshrink.denoisers import Cascade
+from jaxshrink.fitting import default_optimizer
 
 # The weights that are held at their starting value, or at zero, to take a part out.
 WITHOUT = {

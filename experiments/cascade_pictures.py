@@ -11,23 +11,24 @@ import skimage.data
 import jaxshrink as js
 from experiments._common import RESULTS, keep, main, noisy, scored_panels
 from jaxshrink.evaluation import grid
-from jaxshrink.runtime._tiles import Tile
-from jaxshrink.transforms._windows import from_blocks
+from jaxshrink.transforms import windows
 
 SIGMA = 25
 
 
 @jax.jit
 def stages(model: Any, image: Any) -> Any:
-    border = model._footprint(2).border
-    inside = tuple(jnp.pad(jnp.ones(n, bool), border) for n in image.shape)
+    border = model.tile_footprint(2).border
+    inside = jnp.pad(jnp.ones(image.shape, bool), border)
     pixels = jnp.pad(image / SIGMA, border, "symmetric")
-    return model._stages(Tile(pixels=pixels, inside=inside, own=inside, pads=(border,) * 2))[1]
+    return model._stages(js.Tile(pixels=pixels, inside=inside, own=inside, pads=(border,) * 2))[1]
 
 
 def filter_sheet(filters: np.ndarray) -> np.ndarray:
     """Sixteen 4×4 filters on one image."""
-    each = np.asarray(from_blocks(jnp.asarray(filters).reshape(2, 2, -1).transpose(2, 0, 1)))
+    each = np.asarray(
+        windows.from_blocks(jnp.asarray(filters).reshape(2, 2, -1).transpose(2, 0, 1))
+    )
     each = each - each.mean((1, 2), keepdims=True)
     each = np.pad(each, [(0, 0), (0, 1), (0, 1)], constant_values=np.nan)
     return each.reshape(4, 4, 5, 5).transpose(0, 2, 1, 3).reshape(20, 20)[:-1, :-1]

@@ -7,8 +7,7 @@ import jaxshrink as js
 from experiments._common import KEY, main
 from jaxshrink._checks import check_choice
 from jaxshrink.cli._terminal import say
-from jaxshrink.denoisers import KINDS
-from jaxshrink.denoisers._slices import Slice, WeightedSlice
+from jaxshrink.denoisers import KINDS, Slice, WeightedSlice
 from jaxshrink.pretrained import FOLDER
 
 STARTS: dict[str, dict[str, Any]] = {

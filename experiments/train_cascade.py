@@ -10,7 +10,7 @@ import jaxshrink as js
 from experiments._common import main
 from jaxshrink._checks import check_choice
 from jaxshrink.cli._terminal import progress, say
-from jaxshrink.denoisers._cascade import Cascade
+from jaxshrink.denoisers import Cascade
 from jaxshrink.io import content_digest
 from jaxshrink.pretrained import FOLDER
 

@@ -7,29 +7,39 @@ __version__ = "0.1.0"
 
 # Names resolve on first use, so that `jaxshrink --help` does not wait for JAX.
 _HOMES = {
-    "Denoiser": "denoisers._base",
-    "FitResult": "fitting._result",
-    "SweepResult": "evaluation._sweep",
-    "compose": "denoisers._composed",
-    "dataset": "io._datasets",
+    "Denoiser": "denoisers",
+    "FitResult": "fitting",
+    "Footprint": "runtime",
+    "Level": "denoisers",
+    "Shrinkage": "denoisers",
+    "SweepResult": "evaluation",
+    "Tile": "runtime",
+    "compose": "denoisers",
+    "dataset": "io",
     "denoise": "api",
     "estimate_sigma": "api",
-    "fit": "fitting._fit",
-    "fit_blind": "fitting._blind",
-    "load": "pretrained._catalogue",
-    "methods": "pretrained._catalogue",
-    "mse": "evaluation._metrics",
-    "psnr": "evaluation._metrics",
-    "save": "io._saved",
-    "ssim": "evaluation._metrics",
-    "sweep": "evaluation._sweep",
+    "fit": "fitting",
+    "fit_blind": "fitting",
+    "load": "pretrained",
+    "methods": "pretrained",
+    "mse": "evaluation",
+    "positive": "_pytree",
+    "psnr": "evaluation",
+    "save": "io",
+    "ssim": "evaluation",
+    "static": "_pytree",
+    "sweep": "evaluation",
 }
 _MODULES = ("nn", "noise", "rules", "transforms")
 
 __all__ = [
     "Denoiser",
     "FitResult",
+    "Footprint",
+    "Level",
+    "Shrinkage",
     "SweepResult",
+    "Tile",
     "compose",
     "dataset",
     "denoise",
@@ -41,25 +51,26 @@ __all__ = [
     "mse",
     "nn",
     "noise",
+    "positive",
     "psnr",
     "rules",
     "save",
     "ssim",
+    "static",
     "sweep",
     "transforms",
 ]
 
 if TYPE_CHECKING:
     from jaxshrink import nn, noise, rules, transforms
+    from jaxshrink._pytree import positive, static
     from jaxshrink.api import denoise, estimate_sigma
-    from jaxshrink.denoisers._base import Denoiser
-    from jaxshrink.denoisers._composed import compose
+    from jaxshrink.denoisers import Denoiser, Level, Shrinkage, compose
     from jaxshrink.evaluation import SweepResult, mse, psnr, ssim, sweep
-    from jaxshrink.fitting._blind import fit_blind
-    from jaxshrink.fitting._fit import fit
-    from jaxshrink.fitting._result import FitResult
+    from jaxshrink.fitting import FitResult, fit, fit_blind
     from jaxshrink.io import dataset, save
     from jaxshrink.pretrained import load, methods
+    from jaxshrink.runtime import Footprint, Tile
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxshrink._compat import CPU_KEEPS_BARRIERS
+
 # Accelerators multiply in TF32 or bfloat16 by default, which would break reconstruction.
 EXACT = jax.lax.Precision.HIGHEST
 
@@ -41,7 +43,7 @@ def materialise_gradient(x: jax.Array) -> jax.Array:
 @materialise_gradient.defjvp
 def _materialise_tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     (x,), (dx,) = primals, tangents
-    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+    if CPU_KEEPS_BARRIERS or jax.default_backend() != "cpu":
         return x, materialise(dx)
     # This compiler drops barriers before it fuses, but it cannot fuse into a branch.
     return x, jax.lax.cond(materialise(jnp.array(True)), lambda d: d, jnp.zeros_like, dx)
@@ -69,3 +71,18 @@ def pad_last(x: Any, widths: list[tuple[int, int]], mode: str = "constant") -> j
 def safe_sqrt(x: Any) -> jax.Array:
     """√max(x, 0), with gradient 0 instead of infinity at 0."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def squared(w: Any) -> Any:
+    """|w|², also of complex values, with a finite gradient at 0."""
+    return jnp.square(w.real) + jnp.square(w.imag) if jnp.iscomplexobj(w) else jnp.square(w)
+
+
+def centred(x: Any, shape: tuple[int, ...]) -> Any:
+    """The middle of the last axes of `x`, with the edges repeated if `shape` is the larger."""
+    sizes = x.shape[x.ndim - len(shape) :]
+    missing = [max(wanted - n, 0) for wanted, n in zip(shape, sizes, strict=True)]
+    if any(missing):
+        x = pad_last(x, [(n // 2, n - n // 2) for n in missing], "edge")
+    starts = [max(n - wanted, 0) // 2 for wanted, n in zip(shape, sizes, strict=True)]
+    return x[(..., *[slice(start, start + n) for start, n in zip(starts, shape, strict=True)])]

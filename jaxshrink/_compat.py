@@ -1,8 +1,21 @@
 """Every difference between the supported versions of JAX and Flax."""
 
 import contextlib
+from types import ModuleType
+from typing import Any
 
 import jax
+import numpy as np
+
+# XLA's options are not a stable interface. Those that a version does not know are left out.
+CPU_COMPILER_OPTIONS = {
+    # Some versions drop optimization barriers before fusing, which undoes `materialise`.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+    # Where XLA still has the older loop emitters, they compile and run stencils faster.
+    "xla_cpu_use_fusion_emitters": False,
+}
+CPU_KEEPS_BARRIERS = jax.__version_info__ >= (0, 12)
 
 
 def enable_x64(on: bool = True) -> contextlib.AbstractContextManager[None]:
@@ -11,3 +24,27 @@ def enable_x64(on: bool = True) -> contextlib.AbstractContextManager[None]:
     from jax import experimental  # Before JAX 0.8.
 
     return vars(experimental)["enable_x64"](on)
+
+
+def no_mesh() -> contextlib.AbstractContextManager[Any]:
+    """`jax.set_mesh(None)`, which JAX 0.7 refuses."""
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def import_nnx() -> ModuleType:
+    """Flax declares no upper bound on JAX, so pip allows pairs that do not work."""
+    try:
+        from flax import nnx
+
+        nnx.Param(np.zeros(()))
+    except (ImportError, AttributeError, TypeError) as error:
+        raise ImportError(
+            f"the installed Flax does not work with JAX {jax.__version__} ({error}); run "
+            "pip install --upgrade flax"
+        ) from error
+    return nnx
+
+
+def variable_list(variables: list[Any]) -> Any:
+    """A module's list of variables. Flax 0.11 takes a plain list, and names its items alike."""
+    return getattr(import_nnx(), "List", list)(variables)

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.noise import Gaussian, NoiseModel
+from jaxshrink.noise import Gaussian, NoiseModel, noise_model
 from jaxshrink.pretrained import for_data
-from jaxshrink.runtime._layout import Layout, as_array
-from jaxshrink.runtime._restore import noise_model, restore, stabilise
+from jaxshrink.runtime import Input, measure, restore
 
 __all__ = ["denoise", "estimate_sigma"]
 
@@ -23,14 +22,16 @@ def denoise(
     noise: str | NoiseModel = "gaussian",
     spatial_dims: int | None = None,
     tile: int | None = None,
+    mask: ArrayLike | None = None,
 ) -> Array:
     """Remove noise from a signal, an image, a volume, or a batch of them.
 
     Args:
         image: any real array. The last `spatial_dims` axes other than `channel_axis` are the
             signal, and the axes before them are a batch.
-        sigma: the noise's standard deviation in the image's units: a scalar, or one value per
-            batch item. None estimates it for each item, and 0 returns the input.
+        sigma: the noise's standard deviation in the image's units: a scalar, one value per
+            batch item, or an array with the image's axes that broadcasts against it, for a level
+            per channel or per pixel. None estimates it for each item, and 0 returns the input.
         method: a name from `methods()`, a saved file or a denoiser. By default "cascade" for
             images, and "bivariate" on the stationary transform for signals and volumes.
         channel_axis: the axis of colour or other channels. Three channels are taken as RGB.
@@ -38,6 +39,8 @@ def denoise(
         spatial_dims: 1, 2 or 3. By default 2, or 1 for an array with a single axis.
         tile: work in tiles of this side. The result is the same, and images of different sizes
             share compiled code. By default tiles suit the image and the device.
+        mask: True for the valid pixels. The others, like a masked array's masked ones, may hold
+            anything: they are ignored, and come back as they were.
 
     Returns:
         Floats of the input's shape and in its units, neither rescaled nor clipped.
@@ -47,24 +50,25 @@ def denoise(
     >>> bool(denoise(noisy, 20.0, method="generic").std() < 5)
     True
     """
-    x = as_array(image)
-    layout = Layout.of(x.shape, channel_axis, spatial_dims)
-    model = for_data(method, layout.channels, len(layout.spatial))
-    axes = {"channel_axis": channel_axis, "spatial_dims": spatial_dims}
-    return restore(model, noise_model(noise), x, sigma, tile=tile, **axes)
+    given = Input.of(image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
+    model = for_data(method, given.layout.channels, len(given.layout.spatial))
+    return restore(model, noise_model(noise), given, tile=tile)
 
 
 def estimate_sigma(
-    image: ArrayLike, *, channel_axis: int | None = None, spatial_dims: int | None = None
+    image: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    spatial_dims: int | None = None,
+    mask: ArrayLike | None = None,
 ) -> Array:
     """Estimate the level of white Gaussian noise, in the image's units, for each batch item.
 
-    Saturated and constant areas are left out. The axes are read as in `denoise`.
+    Saturated and constant areas are left out. The other arguments are those of `denoise`.
 
     >>> import jax
     >>> round(float(estimate_sigma(5 * jax.random.normal(jax.random.key(0), (200, 200)))))
     5
     """
-    x = as_array(image)
-    layout = Layout.of(x.shape, channel_axis, spatial_dims)
-    return jnp.asarray(stabilise(Gaussian(), x, None, layout).sigma.reshape(layout.batch))
+    given = Input.of(image, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
+    return jnp.asarray(measure(Gaussian(), given)["sigma"])

@@ -1,27 +1,39 @@
-"""A denoiser as a Flax NNX layer."""
+"""A denoiser as a Flax layer."""
+
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from flax import nnx
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxshrink import api
+from jaxshrink._arrays import is_traced
+from jaxshrink._checks import check_count
+from jaxshrink._compat import import_nnx, variable_list
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.pretrained import Method, load
-from jaxshrink.runtime._layout import checked_sigma
+from jaxshrink.runtime import checked_sigma
+
+if TYPE_CHECKING:
+    from flax import nnx
+else:
+    nnx = import_nnx()
 
 __all__ = ["Denoise"]
 
 
 class Denoise(nnx.Module):
-    """Denoises NHWC batches. Its parameters stay valid under any optimiser.
+    """Denoises batches whose last axis is the channels. Its parameters stay valid in training.
 
     Args:
         model: a name, a saved file or a denoiser.
-        sigma: the level for calls that give none. None estimates it for each image.
+        sigma: the level for calls that give none. None estimates it for each item.
         learn_sigma: train `sigma` too, starting from the given value.
         frozen: keep the denoiser's parameters out of `nnx.Param`, so that they do not train.
+        spatial_dims: 1 for signals (NLC), 2 for images (NHWC), 3 for volumes (NDHWC).
+        keep_dtype: return a floating input's dtype, such as bfloat16. The work is done in
+            float32 or wider either way.
+        rngs: unused, as nothing here is random. Flax's bridge to Linen passes it.
 
     >>> layer = Denoise("generic", sigma=0.1, learn_sigma=True)
     >>> layer(jnp.ones((2, 8, 8, 3))).shape
@@ -35,18 +47,28 @@ class Denoise(nnx.Module):
         sigma: float | None = None,
         learn_sigma: bool = False,
         frozen: bool = False,
+        spatial_dims: int = 2,
+        keep_dtype: bool = False,
+        rngs: nnx.Rngs | None = None,
     ) -> None:
+        check_count("spatial_dims", spatial_dims, 1, 3)
         denoiser = load(model)
+        denoiser.tile_footprint(spatial_dims)  # Refuses a method that has no such form.
         if sigma is not None and checked_sigma(sigma).ndim:
             raise ValueError("a layer's sigma is one number; pass one per image in the call")
-        if learn_sigma and not sigma:
+        traced = is_traced(sigma)
+        if learn_sigma and not traced and not sigma:
             raise ValueError("learn_sigma needs a starting value; pass a positive sigma")
         self._structure, self._frozen = jax.tree.structure(denoiser), frozen
+        self._spatial_dims, self._keep_dtype = spatial_dims, keep_dtype
         variable = nnx.Variable if frozen else nnx.Param
-        values = jax.tree.leaves(denoiser) if frozen else denoiser._to_free()
-        self.parameters = nnx.List([variable(jnp.array(value)) for value in values])
-        self._sigma = None if sigma is None else float(sigma)
-        self.log_sigma = nnx.Param(jnp.log(np.float32(sigma))) if learn_sigma else None
+        values = jax.tree.leaves(denoiser) if frozen else denoiser._to_free(exact=True)
+        self.parameters = variable_list([variable(jnp.array(value)) for value in values])
+        # Under `nnx.vmap` each layer may get its own σ, which then has to be part of the state.
+        self._sigma = None if sigma is None or traced else float(sigma)
+        holder = nnx.Param if learn_sigma else nnx.Variable
+        stateful = learn_sigma or traced
+        self.log_sigma = holder(jnp.log(jnp.float32(sigma))) if stateful else None
 
     @property
     def denoiser(self) -> Denoiser:
@@ -61,7 +83,15 @@ class Denoise(nnx.Module):
         return self._sigma if self.log_sigma is None else jnp.exp(self.log_sigma[...])
 
     def __call__(
-        self, x: Float[Array, "*batch height width channels"], sigma: ArrayLike | None = None
-    ) -> Float[Array, "*batch height width channels"]:
-        sigma = self.sigma if sigma is None else sigma
-        return api.denoise(x, sigma, method=self.denoiser, channel_axis=-1, spatial_dims=2)
+        self, x: Float[Array, "*batch_and_space channels"], sigma: ArrayLike | None = None
+    ) -> Float[Array, "*batch_and_space channels"]:
+        result = api.denoise(
+            x,
+            self.sigma if sigma is None else sigma,
+            method=self.denoiser,
+            channel_axis=-1,
+            noise="gaussian",
+            spatial_dims=self._spatial_dims,
+        )
+        keeps = self._keep_dtype and jnp.issubdtype(jnp.result_type(x), jnp.floating)
+        return result.astype(jnp.result_type(x)) if keeps else result

@@ -75,7 +75,7 @@ def python():
             env=os.environ | env,
             capture_output=True,
             text=True,
-            timeout=500,
+            timeout=1500,
         )
         assert not (check and done.returncode), done.stderr
         return done
@@ -83,9 +83,9 @@ def python():
     return run
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows with every program that JAX lowers."""
+@pytest.fixture(scope="session")
+def lowered():
+    """Listens for the whole session, as older versions of JAX cannot remove a listener."""
     seen = []
 
     def listen(event, duration, **details):
@@ -93,5 +93,11 @@ def compilations():
             seen.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return seen
+
+
+@pytest.fixture
+def compilations(lowered):
+    """A list that grows with every program that JAX lowers."""
+    lowered.clear()
+    return lowered

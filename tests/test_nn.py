@@ -48,3 +48,42 @@ def test_sigma_is_given_or_estimated(pair):
         np.testing.assert_allclose(layer(pair[0], sigma), expected, atol=1e-5)
     with pytest.raises(ValueError, match="starting value"):
         js.nn.Denoise("generic", learn_sigma=True)
+
+
+@pytest.mark.parametrize("shape", [(3, 40, 1), (2, 5, 6, 7, 2)])
+def test_signals_and_volumes_do_not_mix(shape, rng):
+    x, model, dims = rng.normal(size=shape), js.load("soft", levels=1), len(shape) - 2
+    expected = [model(item, 1.0, channel_axis=-1, spatial_dims=dims) for item in x]
+    layer = js.nn.Denoise(model, sigma=1.0, spatial_dims=dims)
+    np.testing.assert_allclose(layer(x), expected, atol=1e-5)
+    with pytest.raises(ValueError, match="2-D images"):
+        js.nn.Denoise("generic", spatial_dims=dims)
+
+
+def test_mixed_precision(pair):
+    x, model = pair[0].astype(jax.numpy.bfloat16), js.load("soft", levels=1)
+    wide = js.nn.Denoise(model, sigma=0.1)(x)
+    narrow = js.nn.Denoise(model, sigma=0.1, keep_dtype=True)
+    assert (wide.dtype, narrow(np.ones((1, 4, 4, 1), np.uint8)).dtype) == (np.float32, np.float32)
+    np.testing.assert_array_equal(narrow(x), wide.astype(x.dtype), strict=True)
+
+
+@pytest.mark.parametrize("learn_sigma", [False, True])
+def test_it_builds_under_vmap(learn_sigma, pair):
+    def build(sigma, alpha):
+        model = js.load("generic", alpha=alpha, levels=1)
+        return js.nn.Denoise(model, sigma=sigma, learn_sigma=learn_sigma)
+
+    settings = np.float32([[0.05, 0.2], [3, 6]])
+    results = nnx.vmap(lambda layer: layer(pair[0]))(nnx.vmap(build)(*settings))
+    for result, each in zip(results, settings.T, strict=True):
+        np.testing.assert_allclose(result, build(*each)(pair[0]), atol=1e-5)
+    alike = nnx.vmap(lambda: build(0.1, 5.0), axis_size=3)()
+    assert alike.parameters[0].shape == (3,)
+
+
+def test_equal_contrasts_stay_equal_and_can_part(pair):
+    layer = js.nn.Denoise(js.load("generic", alpha=2.0, beta=2.0, levels=1), sigma=0.1)
+    assert layer.denoiser.beta == layer.denoiser.alpha == pytest.approx(2, rel=2e-7)
+    train(layer, pair, 5)
+    assert layer.denoiser.beta > layer.denoiser.alpha

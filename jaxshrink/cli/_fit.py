@@ -73,7 +73,7 @@ class Fit(ClusterOptions, NoiseOptions):
         import jax
 
         import jaxshrink as js
-        from jaxshrink.denoisers._cascade import Cascade
+        from jaxshrink.denoisers import Cascade
         from jaxshrink.io import has_splits
         from jaxshrink.pretrained import for_data
 

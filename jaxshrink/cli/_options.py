@@ -24,8 +24,7 @@ class NoiseOptions:
     """Poisson: the level of the Gaussian part."""
 
     def noise_model(self) -> "NoiseModel":
-        from jaxshrink.noise import Poisson
-        from jaxshrink.runtime import noise_model
+        from jaxshrink.noise import Poisson, noise_model
 
         if self.noise == "poisson":
             return Poisson(gain=self.gain, offset=self.offset, read_noise=self.read_noise)

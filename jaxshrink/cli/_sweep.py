@@ -45,7 +45,7 @@ class Sweep(ClusterOptions, NoiseOptions):
             import jax
 
             import jaxshrink as js
-            from jaxshrink.fitting._examples import noise_levels
+            from jaxshrink.fitting import noise_levels
 
             models, noise = {name: self._model(name) for name in self.methods}, self.noise_model()
             for name in {*self.fit_each, *self.fit_once} - {*Sweep.fit_each, *Sweep.fit_once}:

@@ -10,6 +10,10 @@ from pathlib import Path
 from typing import Any
 
 EXPECTED = (ValueError, OSError, MemoryError)
+_OUT_OF_MEMORY = (
+    "out of memory; use smaller images or --method generic, or on a GPU or TPU set "
+    "JAX_PLATFORMS=cpu to use the computer's own memory"
+)
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -23,14 +27,17 @@ def complain(error: BaseException | str, kind: str = "error") -> None:
     if isinstance(error, OSError) and error.filename:
         error = f"{error.filename}: {error.strerror}; check the path and its permissions"
     elif isinstance(error, MemoryError):
-        error = "out of memory; use smaller images, or a machine with more"
+        error = _OUT_OF_MEMORY
     say(f"{kind}: {' '.join(str(error).splitlines())}", error=True)
 
 
 def complain_about(path: Path, error: BaseException) -> None:
     """As `complain`, making sure that the line names the file."""
-    named = str(path) in str(error) or isinstance(error, MemoryError | OSError)
-    complain(error if named else f"{path}: {error}")
+    if isinstance(error, MemoryError):
+        complain(f"{path}: {_OUT_OF_MEMORY}")
+    else:
+        named = str(path) in str(error) or isinstance(error, OSError)
+        complain(error if named else f"{path}: {error}")
 
 
 def guarded(run: Callable[[], int | None]) -> int:

@@ -1,8 +1,26 @@
-"""A transform plus a rule plus parameters, as a pytree; colour, tiling and devices."""
+"""What is run: the base classes, and one file for each family of methods."""
 
 # Importing a module enters its denoisers in KINDS.
-from jaxshrink.denoisers import _adaptive, _cascade, _composed, _haar, _lifting, _slices, _tv  # noqa: F401
-from jaxshrink.denoisers._base import KINDS as KINDS
-from jaxshrink.denoisers._base import Denoiser
+from jaxshrink.denoisers import _adaptive, _tv
+from jaxshrink.denoisers._base import KINDS, Denoiser
+from jaxshrink.denoisers._cascade import Cascade
+from jaxshrink.denoisers._composed import Composed, compose
+from jaxshrink.denoisers._haar import HaarShrinkage
+from jaxshrink.denoisers._level import Level
+from jaxshrink.denoisers._lifting import band_noise
+from jaxshrink.denoisers._shrinkage import Shrinkage
+from jaxshrink.denoisers._slices import Slice, WeightedSlice
 
-__all__ = ["Denoiser"]
+__all__ = [
+    "KINDS",
+    "Cascade",
+    "Composed",
+    "Denoiser",
+    "HaarShrinkage",
+    "Level",
+    "Shrinkage",
+    "Slice",
+    "WeightedSlice",
+    "band_noise",
+    "compose",
+]

@@ -1,235 +1,170 @@
 """Wavelet shrinkage whose thresholds come from the data."""
 
-import functools
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxshrink import rules
-from jaxshrink._arrays import pad_last, round_up
+from jaxshrink._arrays import round_up, trim
 from jaxshrink._checks import check_choice, check_count, check_odd
-from jaxshrink._pytree import static
-from jaxshrink.denoisers._base import Positive
-from jaxshrink.rules import _risk
-from jaxshrink.rules._neighbourhoods import joint_bilateral
-from jaxshrink.rules._thresholds import james_stein
-from jaxshrink.runtime._tiles import Footprint, Tile
-from jaxshrink.transforms import DWT, SWT, Coefficients
-from jaxshrink.transforms._wavelets import filter_bank
+from jaxshrink._pytree import positive, static
+from jaxshrink.denoisers._level import Level
+from jaxshrink.denoisers._shrinkage import Shrinkage, footprint_of
+from jaxshrink.rules import risk
+from jaxshrink.runtime import Footprint, Tile
+from jaxshrink.transforms import DWT, SWT
 
 _BLOCK_SIDES = (1, 2, 4)
 
 
-class _Band(NamedTuple):
-    """One band over its own noise level, with what a rule may want to know about it."""
+class _Adaptive(Shrinkage):
+    """A subclass gives `_shrink_band`, and `_measure_band` if that needs sums over the band.
 
-    w: Array
-    parent: Array
-    own: Array  # which coefficients this tile counts in statistics
-    level: int
-    gap: int  # the distance between coefficients whose noise is independent
-
-
-class _Adaptive(Positive):
-    """A subclass gives `_rule`, and `_statistics` if the rule needs sums over the whole band.
-
-    `strength` multiplies the threshold; 1 is the method as published. `levels=None` is 6 for
-    signals, 4 for images and 2 for volumes.
+    Both see one band, over its own noise level. `strength` multiplies the threshold; 1 is the
+    method as published. `levels=None` is 6 for signals, 4 for images and 2 for volumes.
     """
 
-    strength: Float[Array, ""] = 1.0  # type: ignore[assignment]
+    _scalars = True
+
+    strength: Float[Array, ""] = positive(1.0)
     wavelet: str = static("sym4")
     levels: int | None = static(None)
     stationary: bool = static(False)
 
-    def _rule(self, band: _Band, sums: Any, pixels: Array) -> Array:
+    def _shrink_band(self, w: Array, parent: Any, sums: Any, level: Level) -> Array:
         raise NotImplementedError
 
-    def _statistics(self, band: _Band) -> Any:
+    def _measure_band(self, w: Array, level: Level) -> Any:
         return None
 
-    def _context(self) -> int:
-        """How many coefficients away the rule looks."""
+    def _neighbours(self) -> int:
+        """How many independent coefficients away the rule looks."""
         return 0
 
-    def _transform(self, dims: int) -> DWT | SWT:
+    def transform_for(self, dims: int) -> DWT | SWT:
         levels = (6, 4, 2)[dims - 1] if self.levels is None else self.levels
-        kind = SWT if self.stationary else DWT
-        return kind(self.wavelet, levels=levels, boundary="periodic", spatial_dims=dims)
+        return (SWT if self.stationary else DWT)(self.wavelet, levels=levels, spatial_dims=dims)
+
+    def measure_level(self, level: Level) -> Any:
+        return jax.vmap(lambda w: self._measure_band(w, level))(level.details / level.noise_levels)
+
+    def shrink_level(self, level: Level) -> Array:
+        noise = level.noise_levels
+        parent = level.parent / noise if self.needs_parents else None
+        each_band = jax.vmap(lambda w, parent, sums: self._shrink_band(w, parent, sums, level))
+        return noise * each_band(level.details / noise, parent, level.totals)
+
+    def tile_footprint(self, dims: int) -> Footprint:
+        # The stationary rules take their neighbours and blocks from the decimated grid too.
+        decimated = DWT(self.wavelet, levels=self.transform_for(dims).levels, spatial_dims=dims)
+        return footprint_of(decimated, self._neighbours())
 
     def _check_structure(self) -> None:
-        self._transform(2)
+        self.transform_for(2)
         check_choice("stationary", self.stationary, (False, True))
         super()._check_structure()
 
-    def _footprint(self, dims: int) -> Footprint:
-        transform = self._transform(dims)
-        step = 2**transform.levels
-        reach = transform.margin + self._context() * step
-        # This padding puts the decimation on the grid of PyWavelets' symmetric mode.
-        phase = len(filter_bank(self.wavelet)[0]) // 2 - 1
-        return Footprint(reach + (-phase - reach) % step, period=step)
 
-    def _analyse(self, tile: Tile) -> tuple[Coefficients, list[_Band], list[Array]]:
-        """The coefficients; each level's bands, stacked; and their noise levels."""
-        dims, dtype = tile.pixels.ndim, tile.pixels.dtype
-        transform = self._transform(dims)
-        whole = [(0, -n % 2**transform.levels) for n in tile.pixels.shape]
-        coefficients = transform.analyse(pad_last(tile.pixels, whole))
-        own = pad_last(tile.own_mask(), whole)
-        noise = [jnp.array(n, dtype).reshape(-1, *[1] * dims) for n in transform.noise_levels()]
-        stacks = [jnp.stack(b) / n for b, n in zip(coefficients.details, noise, strict=True)]
-        parents = [*map(self._expand, stacks[1:]), jnp.zeros_like(stacks[-1])]
-        levels = []
-        for level, (w, parent) in enumerate(zip(stacks, parents, strict=True), 1):
-            step, gap = (1, 2**level) if self.stationary else (2**level, 1)
-            levels.append(_Band(w, parent, own[(slice(None, None, step),) * dims], level, gap))
-        return coefficients, levels, noise
-
-    def _expand(self, parents: Array) -> Array:
-        for axis in () if self.stationary else range(1, parents.ndim):
-            parents = jnp.repeat(parents, 2, axis)
-        return parents
-
-    def _measure(self, tile: Tile) -> Any:
-        sums = [_each_band(self._statistics, bands) for bands in self._analyse(tile)[1]]
-        return sums, math.prod(own.sum(dtype=float) for own in tile.own)
-
-    def _shrink(self, tile: Tile, totals: Any) -> Array:
-        (coefficients, levels, noise), (sums, pixels) = self._analyse(tile), totals
-
-        def shrink(_: Any, level: int) -> Array:
-            rule = functools.partial(self._rule, pixels=pixels)
-            shrunk = _each_band(rule, levels[level - 1], sums[level - 1])
-            return (noise[level - 1] * shrunk).astype(tile.pixels.dtype)
-
-        estimate = self._transform(tile.pixels.ndim).synthesise(coefficients.shrink(shrink))
-        return estimate[tuple(map(slice, tile.pixels.shape))]
-
-
-def _each_band(fn: Callable[..., Any], bands: _Band, *more: Any) -> Any:
-    def one(w: Array, parent: Array, *more: Any) -> Any:
-        return fn(bands._replace(w=w, parent=parent), *more)
-
-    return jax.vmap(one)(bands.w, bands.parent, *more)
-
-
-def _moments(band: _Band) -> Array:
-    return jnp.stack([jnp.sum(band.w**2 * band.own), jnp.sum(band.own, dtype=band.w.dtype)])
+def _moments(w: Array, level: Level) -> Array:
+    return jnp.stack([jnp.sum(w**2 * level.own), jnp.sum(level.own, dtype=w.dtype)])
 
 
 def _mean_square(moments: Array) -> Array:
     return moments[0] / jnp.maximum(moments[1], 1)
 
 
-class Visu(_Adaptive):
+class Visu(_Adaptive, kind="visu"):
     """VisuShrink: soft thresholding at σ √(2 ln n), for an image of n pixels."""
 
-    _kind = "visu"
-
-    def _rule(self, band: _Band, sums: None, pixels: Array) -> Array:
-        return rules.soft(band.w, self.strength * _risk.universal_threshold(pixels))
+    def _shrink_band(self, w: Array, parent: None, sums: None, level: Level) -> Array:
+        return rules.soft(w, self.strength * risk.universal_threshold(level.samples))
 
 
-class Bayes(_Adaptive):
+class Bayes(_Adaptive, kind="bayes"):
     """BayesShrink: soft thresholding at σ² over each band's signal deviation."""
 
-    _kind = "bayes"
+    def _measure_band(self, w: Array, level: Level) -> Array:
+        return _moments(w, level)
 
-    def _statistics(self, band: _Band) -> Array:
-        return _moments(band)
-
-    def _rule(self, band: _Band, sums: Array, pixels: Array) -> Array:
-        return rules.soft(band.w, self.strength * _risk.bayes_threshold(_mean_square(sums)))
+    def _shrink_band(self, w: Array, parent: None, sums: Array, level: Level) -> Array:
+        return rules.soft(w, self.strength * risk.bayes_threshold(_mean_square(sums)))
 
 
-class Sure(_Adaptive):
+class Sure(_Adaptive, kind="sure"):
     """SureShrink: soft thresholding where each band's risk estimate is least."""
 
-    _kind = "sure"
+    def _measure_band(self, w: Array, level: Level) -> tuple[Array, Array]:
+        return risk.histogram(abs(w), level.own), _moments(w, level)
 
-    def _statistics(self, band: _Band) -> tuple[Array, Array]:
-        return _risk.histogram(abs(band.w), band.own), _moments(band)
-
-    def _rule(self, band: _Band, sums: tuple[Array, Array], pixels: Array) -> Array:
-        threshold = _risk.sure_threshold(sums[0], _mean_square(sums[1]))
-        return rules.soft(band.w, self.strength * threshold)
+    def _shrink_band(self, w: Array, parent: None, sums: Any, level: Level) -> Array:
+        histogram, moments = sums
+        return rules.soft(w, self.strength * risk.sure_threshold(histogram, _mean_square(moments)))
 
 
-class Block(_Adaptive):
+class Block(_Adaptive, kind="block"):
     """BlockShrink: James-Stein shrinkage of blocks, with each band's size and threshold by SURE."""
 
-    _kind = "block"
-
-    def _context(self) -> int:
+    def _neighbours(self) -> int:
         return _BLOCK_SIDES[-1]
 
-    def _footprint(self, dims: int) -> Footprint:
-        footprint = super()._footprint(dims)
+    def tile_footprint(self, dims: int) -> Footprint:
+        footprint = super().tile_footprint(dims)
         return footprint._replace(period=footprint.period * _BLOCK_SIDES[-1])
 
-    def _statistics(self, band: _Band) -> Array:
-        return jnp.stack(
-            [_risk.block_histogram(band.w, band.own, s, band.gap) for s in _BLOCK_SIDES]
-        )
+    def _measure_band(self, w: Array, level: Level) -> Array:
+        return jnp.stack([risk.block_histogram(w, level.own, s, level.gap) for s in _BLOCK_SIDES])
 
-    def _rule(self, band: _Band, sums: Array, pixels: Array) -> Array:
-        index, limit = _risk.block_choice(sums, [side**band.w.ndim for side in _BLOCK_SIDES])
-        energies = jnp.stack([_risk.block_energy(band.w, side, band.gap) for side in _BLOCK_SIDES])
-        return band.w * james_stein(energies[index], self.strength**2 * limit)
+    def _shrink_band(self, w: Array, parent: None, sums: Array, level: Level) -> Array:
+        index, limit = risk.block_choice(sums, [side**w.ndim for side in _BLOCK_SIDES])
+        energies = jnp.stack([risk.block_energy(w, side, level.gap) for side in _BLOCK_SIDES])
+        return w * rules.james_stein(energies[index], self.strength**2 * limit)
 
 
 class _Windowed(_Adaptive):
     window: int = static(3)
 
-    def _context(self) -> int:
+    def _neighbours(self) -> int:
         return self.window // 2
 
-    def _neighbourhood(self, band: _Band) -> dict[str, int]:
-        return {"window": self.window, "gap": band.gap, "spatial_dims": band.w.ndim}
+    def _neighbourhood(self, level: Level) -> dict[str, int]:
+        return {"window": self.window, "gap": level.gap, "spatial_dims": level.bands[0].ndim}
 
     def _check_structure(self) -> None:
         check_odd("window", self.window)
         super()._check_structure()
 
 
-class Neigh(_Windowed):
+class Neigh(_Windowed, kind="neigh"):
     """NeighShrink: the universal threshold against the energy in a window."""
 
-    _kind = "neigh"
-
-    def _rule(self, band: _Band, sums: None, pixels: Array) -> Array:
-        threshold = self.strength * _risk.universal_threshold(pixels)
-        return rules.neigh(band.w, threshold, **self._neighbourhood(band))
+    def _shrink_band(self, w: Array, parent: None, sums: None, level: Level) -> Array:
+        threshold = self.strength * risk.universal_threshold(level.samples)
+        return rules.neigh(w, threshold, **self._neighbourhood(level))
 
 
-class Bivariate(_Windowed):
+class Bivariate(_Windowed, kind="bivariate"):
     """Bivariate shrinkage of a coefficient and its parent, with local variance."""
 
-    _kind = "bivariate"
+    needs_parents = True
+    _measures = False  # type: ignore[assignment]
 
     window: int = static(7)
 
-    def _rule(self, band: _Band, sums: None, pixels: Array) -> Array:
-        options = self._neighbourhood(band)
-        return rules.bivariate(band.w, band.parent, strength=self.strength, **options)
+    def _shrink_band(self, w: Array, parent: Array, sums: None, level: Level) -> Array:
+        return rules.bivariate(w, parent, strength=self.strength, **self._neighbourhood(level))
 
 
-class Hybrid(_Windowed):
+class Hybrid(_Windowed, kind="hybrid"):
     """BayesShrink on level 1, a local Wiener filter above it, then a joint bilateral filter.
 
     The wavelet estimate guides the filter, which averages the noisy image. `space` is the
     filter's width in pixels and `contrast` its width in units of σ.
     """
 
-    _kind = "hybrid"
-
-    space: Float[Array, ""]
-    contrast: Float[Array, ""]
+    space: Float[Array, ""] = positive()
+    contrast: Float[Array, ""] = positive()
     levels: int | None = static(2)
     window: int = static(5)
     radius: int = static(4)
@@ -238,18 +173,20 @@ class Hybrid(_Windowed):
         check_count("radius", self.radius)
         super()._check_structure()
 
-    def _footprint(self, dims: int) -> Footprint:
-        reach, _, period, *_ = super()._footprint(dims)
-        return Footprint(reach + round_up(self.radius, period), period=period)
+    def tile_footprint(self, dims: int) -> Footprint:
+        footprint = super().tile_footprint(dims)
+        return footprint._replace(reach=footprint.reach + round_up(self.radius, footprint.period))
 
-    def _statistics(self, band: _Band) -> Array:
-        return _moments(band)
+    def _measure_band(self, w: Array, level: Level) -> Array:
+        return _moments(w, level)
 
-    def _rule(self, band: _Band, sums: Array, pixels: Array) -> Array:
-        if band.level > 1:
-            return rules.wiener(band.w, **self._neighbourhood(band))
-        return rules.soft(band.w, self.strength * _risk.bayes_threshold(_mean_square(sums)))
+    def _shrink_band(self, w: Array, parent: None, sums: Array, level: Level) -> Array:
+        if level.number > 1:
+            return rules.wiener(w, **self._neighbourhood(level))
+        return rules.soft(w, self.strength * risk.bayes_threshold(_mean_square(sums)))
 
-    def _shrink(self, tile: Tile, totals: Any) -> Array:
-        guide = super()._shrink(tile, totals)
-        return joint_bilateral(tile.pixels, guide, self.radius, self.space, self.contrast)
+    def denoise_tile(self, tile: Tile, totals: Any) -> Array:
+        guide, contrast = super().denoise_tile(tile, totals), self.contrast
+        if tile.noise_map is not None:
+            contrast *= jnp.maximum(trim(tile.noise_map, self.radius, guide.ndim), 1e-4)
+        return rules.joint_bilateral(tile.pixels, guide, self.radius, self.space, contrast)

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._arrays import is_traced, namespace, working_dtype
-from jaxshrink._checks import check_choice, check_count
-from jaxshrink._pytree import Pytree, field_names, static
-from jaxshrink.runtime import _devices
-from jaxshrink.runtime._apply import Cuts, aligned_empty, apply_streamed, apply_traced
-from jaxshrink.runtime._compile import inside_jit, tuned_jit
-from jaxshrink.runtime._layout import Layout, as_array, value_range
-from jaxshrink.runtime._tiles import Footprint, Tile, plan
-from jaxshrink.transforms._borders import BOUNDARIES
+from jaxshrink._arrays import is_traced
+from jaxshrink._checks import check_choice
+from jaxshrink._pytree import Pytree, field_names, path_name, static, unmark
+from jaxshrink.denoisers._parameters import as_parameters
+from jaxshrink.noise import Gaussian
+from jaxshrink.runtime import Footprint, Input, Tile, restore
+from jaxshrink.transforms import BOUNDARIES
 
 # Every denoiser class by the name under which it is saved.
 KINDS: dict[str, type["Denoiser"]] = {}
@@ -26,25 +24,28 @@ class Denoiser(Pytree):
     """An immutable pytree: its leaves can be fitted, and its other fields are structure.
 
     Get one from `load`, `compose` or `fit`, and call it as `model(noisy, sigma)`.
+
+    A subclass is a dataclass. It gives `tile_footprint` and `denoise_tile`, and gets batches,
+    colour, units, borders, tiles and devices. Saved files know it by the name in
+    `class Mine(Denoiser, kind="mine")`, or else by its module and its own name.
     """
 
-    # A subclass gives `_kind`, `_footprint` and `_shrink`. Batches, colour, units, borders and
-    # tiles are handled here.
     _kind: ClassVar[str]
-    # Optionally, a method from a tile to sums over its own pixels; `_shrink` gets their total.
-    _measure: ClassVar[Any] = None
+    # Whether the positive parameters must be single numbers.
+    _scalars: ClassVar[bool] = False
 
     boundary: str = static("mirror")
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
-        if "_kind" in vars(cls):
-            KINDS[cls._kind] = cls
+        cls._kind = kind or f"{cls.__module__}.{cls.__qualname__}"
+        if KINDS.get(cls._kind, cls).__module__.startswith("jaxshrink.") and cls._kind in KINDS:
+            raise ValueError(f"the kind {kind!r} is one of jaxshrink's; choose another name")
+        KINDS[cls._kind] = cls
 
     def __post_init__(self) -> None:
         check_choice("boundary", self.boundary, BOUNDARIES)
-        for name in field_names(self, is_static=False):
-            object.__setattr__(self, name, _as_parameter(name, getattr(self, name)))
+        self._convert_parameters()
         self._check_structure()
         if not is_traced(self):
             self._check_values()
@@ -57,39 +58,13 @@ class Denoiser(Pytree):
         channel_axis: int | None = None,
         spatial_dims: int | None = None,
         tile: int | None = None,
+        mask: ArrayLike | None = None,
     ) -> Array:
         """Remove white Gaussian noise of level `sigma`. The arguments are those of `denoise`."""
-        x = as_array(image)
-        layout = Layout.of(x.shape, channel_axis, spatial_dims)
-        footprint = self._footprint(len(layout.spatial))
-        if footprint.channels not in (1, layout.channels):
-            raise ValueError(
-                f"this denoiser takes {footprint.channels} channels, but the image has "
-                f"{layout.channels}; check channel_axis, or load it with channels=1"
-            )
-        if tile is not None:
-            check_count("tile", tile)
-        cuts = plan(layout.spatial, footprint, self.boundary, tile)
-        dtype = working_dtype(x.dtype)
-        images, sigmas = layout.to_items(x), layout.per_item(sigma).astype(dtype)
-        # The value nearest zero: subtracting it never costs precision, and zeroes a constant.
-        low, high = value_range(jax.lax.stop_gradient(images) if is_traced(x) else images, dtype)
-        centres = namespace(low).clip(dtype.type(0), low, high)
-
-        traced = is_traced(self, x, sigmas) or inside_jit()
-        shard = not traced and len(images) > 1 and jax.local_device_count() > 1
-        one_piece = tile is None and len(images) == 1 and all(cut.count == 1 for cut in cuts)
-        if not (traced or shard or one_piece) and _devices.on_cpu():
-            out = aligned_empty(x.shape, dtype)
-            if np.may_share_memory(view := layout.to_items(out), out):
-                apply_streamed(self, (images, sigmas, centres), cuts, view)
-                return jax.device_put(out, may_alias=True)
-        items = (images.astype(dtype, copy=False), sigmas, centres)
-        if shard:
-            mesh = _devices.mesh_of(jax.local_devices())
-            result = _apply_sharded(self, _devices.spread(items, mesh), cuts, mesh)
-            return layout.from_items(result[: len(images)])
-        return layout.from_items(apply_traced(self, items, cuts))
+        given = Input.of(
+            image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims
+        )
+        return restore(self, Gaussian(), given, tile=tile)
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some parameters or structure changed."""
@@ -97,26 +72,66 @@ class Denoiser(Pytree):
             check_choice("field", name, [f.name for f in dataclasses.fields(self)])
         return dataclasses.replace(self, **fields)
 
-    def _footprint(self, dims: int) -> Footprint:
-        """Raises if the method has no meaning in `dims` dimensions."""
-        raise NotImplementedError
+    def tile_footprint(self, dims: int) -> Footprint:
+        """What a tile of `dims`-D data needs. Raise `ValueError` if the method has no such form."""
+        raise NotImplementedError(f"{type(self).__name__} needs a tile_footprint method")
 
-    def _shrink(self, tile: Tile, totals: Any) -> Array:
-        """Denoise `tile.pixels`, whose noise level is 1. Any of the padding may be dropped."""
-        raise NotImplementedError
+    def measure_tile(self, tile: Tile) -> Any:
+        """Optionally, a pytree of sums over `tile.own`, for statistics of the whole image."""
+        return None
+
+    def denoise_tile(self, tile: Tile, totals: Any) -> Array:
+        """The estimate of `tile.pixels`, from whose ends any of the padding may be dropped evenly.
+
+        `totals` is the sum of `measure_tile` over all tiles.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a denoise_tile method")
+
+    @property
+    def _measures(self) -> bool:
+        return type(self).measure_tile is not Denoiser.measure_tile
+
+    def _denoise_lone_tile(self, tile: Tile) -> Array:
+        return self.denoise_tile(tile, self.measure_tile(tile))
+
+    def _convert_parameters(self) -> None:
+        for name in field_names(self, is_static=False):
+            object.__setattr__(self, name, as_parameters(name, getattr(self, name)))
 
     def _check_structure(self) -> None:
         """Raise if static fields, or the shapes of leaves, are wrong."""
+        for name, leaf, is_positive in self._leaves():
+            if self._scalars and is_positive and leaf.shape:
+                raise ValueError(f"{name} must be a single number, but it has shape {leaf.shape}")
 
     def _check_values(self) -> None:
         """Raise if the (concrete) leaves are out of range."""
+        for name, leaf, is_positive in self._leaves():
+            if is_positive and (least := np.asarray(leaf).min()) <= 0:
+                name = name.removeprefix("parameters/")
+                raise ValueError(f"{name} must be positive, but it holds {least:g}")
 
-    def _to_free(self) -> Any:
-        """The parameters, mapped so that any real values are valid. Fitting works on these."""
-        return jax.tree.leaves(self)
+    def _positive_paths(self) -> tuple[str, ...]:
+        """The places in the pytree under which every leaf is positive."""
+        return tuple(f.name for f in dataclasses.fields(self) if unmark(f)[0] == "positive")
 
-    def _from_free(self, free: Any) -> Self:
-        return jax.tree.unflatten(jax.tree.structure(self), free)
+    def _leaves(self) -> list[tuple[str, Any, bool]]:
+        """Each leaf with its name, and whether it is positive."""
+        roots = tuple(f"{path}/" for path in self._positive_paths())
+        named = [(path_name(path), leaf) for path, leaf in jax.tree.leaves_with_path(self)]
+        return [(name, leaf, f"{name}/".startswith(roots)) for name, leaf in named]
+
+    def _to_free(self, *, exact: bool = False) -> list[Array]:
+        """The parameters, mapped so that any real values are valid. Fitting works on these.
+
+        Unless `exact`, they may move a little, off a point at which an optimiser would stall.
+        """
+        return [jnp.log(leaf) if positive else leaf for _, leaf, positive in self._leaves()]
+
+    def _from_free(self, free: list[Array]) -> Self:
+        signs = [positive for *_, positive in self._leaves()]
+        leaves = [jnp.exp(x) if positive else x for x, positive in zip(free, signs, strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
     def _require_images(self, dims: int) -> None:
         if dims != 2:
@@ -124,41 +139,3 @@ class Denoiser(Pytree):
                 f"{self._kind!r} is for 2-D images, not {dims}-D data; use bivariate, neigh, "
                 "block, bayes, sure, visu, hybrid, tv, soft, hard or garrote"
             )
-
-
-class Positive(Denoiser):
-    """A denoiser whose parameters are positive scalars, fitted through their logarithms."""
-
-    def _check_structure(self) -> None:
-        for name in field_names(self, is_static=False):
-            if shape := jnp.shape(getattr(self, name)):
-                raise ValueError(f"{name} must be a single number, but it has shape {shape}")
-
-    def _check_values(self) -> None:
-        for name in field_names(self, is_static=False):
-            if (value := float(getattr(self, name))) <= 0:
-                raise ValueError(f"{name} must be positive, but it is {value:g}")
-
-    def _to_free(self) -> Any:
-        return [jnp.log(leaf) for leaf in jax.tree.leaves(self)]
-
-    def _from_free(self, free: Any) -> Self:
-        return super()._from_free([jnp.exp(leaf) for leaf in free])
-
-
-def _as_parameter(name: str, value: Any) -> Any:
-    """Arrays of floats, alone or in dicts. A list of numbers is one array."""
-    if isinstance(value, dict):
-        return {key: _as_parameter(key, item) for key, item in value.items()}
-    array = as_array(value, name)
-    if not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
-    if is_traced(array):
-        return array.astype(working_dtype(array.dtype))
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(array.astype(working_dtype(array.dtype)))
-
-
-@tuned_jit("cuts", "mesh")
-def _apply_sharded(model: Denoiser, items: Any, cuts: Cuts, mesh: Any) -> Array:
-    return _devices.per_device(lambda *args: apply_traced(*args, cuts), mesh, "keep")(model, items)

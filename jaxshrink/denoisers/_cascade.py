@@ -9,14 +9,15 @@ from jaxtyping import Array
 
 from jaxshrink._arrays import materialise, trim
 from jaxshrink._checks import check_choice, check_count
+from jaxshrink._keys import key_data
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Denoiser
 from jaxshrink.denoisers._haar import Generic
-from jaxshrink.rules._context import Context, context_gains, magnitude, project
-from jaxshrink.runtime._devices import map_items
-from jaxshrink.runtime._tiles import Footprint, Tile, outer
-from jaxshrink.transforms import Haar, _windows
-from jaxshrink.transforms._windows import SIDE, STRIDE
+from jaxshrink.rules import Context, context_gains, magnitude, project
+from jaxshrink.runtime import Footprint, Tile, map_items, on_cpu
+from jaxshrink.transforms import Haar, windows
+
+SIDE, STRIDE = windows.SIDE, windows.STRIDE
 
 _START = Haar(levels=4, boundary="valid")
 
@@ -54,14 +55,12 @@ def _shapes(
     return {"read_noisy": (bands, width)} | {k: (stages, *v) for k, v in per_stage.items()}
 
 
-class Cascade(Denoiser):
+class Cascade(Denoiser, kind="cascade"):
     """Learned stages of context-coupled shrinkage, started from `generic`.
 
     `width` is the number of context features of a window, and `coarse_width` that of each
     2×2 group of windows.
     """
-
-    _kind = "cascade"
 
     weights: dict[str, Array]
     channels: int = static(1)
@@ -73,8 +72,8 @@ class Cascade(Denoiser):
     def _untrained(cls, key: Array, *, boundary: str = "mirror", **size: int) -> Self:
         """DCT filters, random context weights, and gains that leave the start nearly as it is."""
         shapes = _shapes(**size)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        filters = _windows.dct_filters(size["channels"])
+        rng = np.random.default_rng(key_data(key))
+        filters = windows.dct_filters(size["channels"])
         fixed = {"analysis": filters, "synthesis": filters.T}
         spread = {
             "read_value": 0.5,
@@ -107,7 +106,7 @@ class Cascade(Denoiser):
                 "size, start from model.reinitialised(key, ...)"
             )
 
-    def _footprint(self, dims: int) -> Footprint:
+    def tile_footprint(self, dims: int) -> Footprint:
         self._require_images(dims)
         border = _START.margin + STRIDE
         # Per stage: overlapping windows, their neighbours, pooling, and the coarse neighbours.
@@ -119,16 +118,15 @@ class Cascade(Denoiser):
         image = tile.pixels.reshape(self.channels, *tile.pixels.shape[-2:])
         with jax.ensure_compile_time_eval():
             rule = jax.tree.map(lambda leaf: leaf.astype(image.dtype), Generic())._rule
-        start = map_items(lambda x: _START._filter(x, rule), image, image[0].size)
+        start = map_items(lambda x: _START.filter(x, rule), image, 1 if on_cpu() else 3)
         image = trim(image, _START.margin, 2)
-        noise = _windows.to_blocks(image - start)
-        touching = tuple(_windows.touching(trim(m, _START.margin, 1)) for m in tile.inside)
-        live = outer(touching)[None].astype(image.dtype)
-        noisy = _windows.to_blocks(image)
+        noise = windows.to_blocks(image - start)
+        live = windows.touching(trim(tile.inside, _START.margin, 2))[None].astype(image.dtype)
+        noisy = windows.to_blocks(image)
         per_stage = {name: w for name, w in self.weights.items() if name != "read_noisy"}
 
         def analyse(blocks: Array, filters: Array) -> Array:
-            return project(_windows.windows(blocks), filters)
+            return project(windows.windows(blocks), filters)
 
         def stage(state: tuple[Array, Context], weights: Any) -> tuple[Any, Stage]:
             noise, context = state
@@ -137,12 +135,12 @@ class Cascade(Denoiser):
             noise, context = materialise((noise, context))
             residual = analyse(noise, weights["analysis"])
             change = project((cut * w - back * residual) * live, weights["synthesis"])
-            return (noise + _windows.overlap_average(change), context), Stage(w, cut)
+            return (noise + windows.overlap_average(change), context), Stage(w, cut)
 
         first = per_stage["analysis"][0]
         w = analyse(noisy - noise, self._without_mean(first)) + analyse(noise, first)
         fine = project(magnitude(w), self.weights["read_noisy"])
-        coarse = jnp.zeros((self.coarse_width, *[-(-n // 2) for n in fine.shape[1:]]), fine.dtype)
+        coarse = jnp.zeros_like(fine, shape=(self.coarse_width, *fine[0, ::2, ::2].shape))
         (noise, _), stages = jax.lax.scan(stage, (noise, (fine, coarse)), per_stage)
         return noise, stages
 
@@ -151,8 +149,8 @@ class Cascade(Denoiser):
         by_channel = filters.reshape(SIDE**2, self.channels, -1)
         return (by_channel - by_channel.mean(0)).reshape(filters.shape)
 
-    def _shrink(self, tile: Tile, totals: None) -> Array:
+    def denoise_tile(self, tile: Tile, totals: None) -> Array:
         noise, _ = self._stages(tile)
         image = trim(tile.pixels, _START.margin, 2)
         # No input, however unlike the training images, is changed by more than noise could.
-        return image - jnp.clip(_windows.from_blocks(noise), -8, 8).reshape(image.shape)
+        return image - jnp.clip(windows.from_blocks(noise), -8, 8).reshape(image.shape)

@@ -1,97 +1,203 @@
-"""A user's own rule, paired with a transform."""
+"""Any rule, paired with any transform."""
 
-import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax.numpy as jnp
+import jax
 from jaxtyping import Array
 
+from jaxshrink import rules
 from jaxshrink._arrays import round_up
-from jaxshrink._checks import check_choice
-from jaxshrink._pytree import static
+from jaxshrink._checks import check_choice, check_count
+from jaxshrink._pytree import path_name, static, unmark
 from jaxshrink.denoisers._base import Denoiser
-from jaxshrink.runtime._tiles import Footprint, Tile
-from jaxshrink.transforms import DWT, SWT, Haar, WindowedDCT
-from jaxshrink.transforms._coefficients import Bands
+from jaxshrink.denoisers._level import Level
+from jaxshrink.denoisers._parameters import as_parameters
+from jaxshrink.denoisers._shrinkage import Shrinkage, footprint_of
+from jaxshrink.runtime import Footprint
+from jaxshrink.transforms import Haar, Transform, as_transform
 
 _OWN_FIELDS = ("rule", "transform", "boundary")
+# What a rule gets of its `Level` if it has such an argument, without a default or a parameter.
+_ON_REQUEST = ("parent", "noise_levels", "gap")
+_WINDOWED = (rules.neigh, rules.wiener, rules.bivariate)
 
 
-class Composed(Denoiser):
-    """What `compose` returns. Its parameters can be read as attributes."""
-
-    _kind = "composed"
+class Composed(Shrinkage, kind="composed"):
+    """What `compose` returns. Its parameters and options can be read as attributes."""
 
     parameters: dict[str, Any]
     rule: Callable[..., Array] = static()
     transform: Any = static()
+    static_options: tuple[tuple[str, Any], ...] = static(())
+    positive_paths: tuple[str, ...] = static(())
+    # False in files that were saved without it. Their tiles ignore the transform's phase and a
+    # built-in rule's window, and they keep the results that they had.
+    exact_tiles: bool = static(False)
 
     def __getattr__(self, name: str) -> Any:
+        own = vars(self)
         try:
-            return vars(self)["parameters"][name]
+            return (dict(own["static_options"]) | own["parameters"])[name]
         except KeyError:
             raise AttributeError(f"this denoiser has no parameter {name!r}") from None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"static_options": (), "positive_paths": (), "exact_tiles": False} | state
+        )
+
     def replace(self, **fields: Any) -> Self:
+        """As `Denoiser.replace`. A value keeps its marker unless it brings another."""
         for name in fields:
-            check_choice("field", name, [*self.parameters, *_OWN_FIELDS])
+            check_choice("field", name, [*self.parameters, *self._options, *_OWN_FIELDS])
         own = {name: fields.pop(name) for name in _OWN_FIELDS if name in fields}
         if "transform" in own:
             own.setdefault("boundary", _boundary_of(own["transform"]))
-        return super().replace(parameters=self.parameters | fields, **own)
+        return super().replace(**own, **_sorted_by_marker(fields, self))
+
+    def transform_for(self, dims: int) -> Transform:
+        transform = as_transform(self.transform)
+        if dims != transform.spatial_dims:
+            raise ValueError(
+                f"this denoiser's transform is {transform.spatial_dims}-D, but the data is "
+                f"{dims}-D; compose it with a transform that has spatial_dims={dims}"
+            )
+        return transform
+
+    def shrink_level(self, level: Level) -> Array:
+        arguments = {name: getattr(level, name) for name in self._requests}
+        try:
+            return self.rule(level.details, **self._arguments(level.number), **arguments)
+        except (TypeError, ValueError) as error:
+            if "trace" not in str(error).lower():
+                raise
+            raise ValueError(
+                f"the rule needs a plain value, but the parameters {list(self.parameters)} are "
+                "arrays to be fitted; mark options as in compose(rule, window=static(3))"
+            ) from error
+
+    def rule_reach(self, dims: int) -> int:
+        if "reach" in self._options:
+            return self._options["reach"]
+        if not self._is_windowed:
+            return 0
+        window, gap = (
+            self._options.get(name, self._signature[name].default) for name in ("window", "gap")
+        )
+        return window // 2 * gap
+
+    def tile_footprint(self, dims: int) -> Footprint:
+        transform = self.transform_for(dims)
+        footprint = footprint_of(transform, self.rule_reach(dims))
+        if self.exact_tiles:
+            return footprint
+        return footprint._replace(reach=round_up(transform.margin, transform.period))
+
+    @property
+    def needs_parents(self) -> bool:  # type: ignore[override]
+        return "parent" in self._requests
+
+    @property
+    def _is_windowed(self) -> bool:
+        """Whether the rule is one of the built-in ones, whose reach is known from their window."""
+        rule = self.rule.func if isinstance(self.rule, functools.partial) else self.rule
+        return self.exact_tiles and rule in _WINDOWED
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return dict(self.static_options)
+
+    @property
+    def _signature(self) -> Any:
+        return inspect.signature(self.rule).parameters
+
+    @property
+    def _requests(self) -> list[str]:
+        # The first argument takes the coefficients, whatever its name.
+        unfilled = [p.name for p in list(self._signature.values())[1:] if p.default is p.empty]
+        given = self.parameters | self._options
+        return [name for name in _ON_REQUEST if name in unfilled and name not in given]
+
+    def _arguments(self, level: int) -> dict[str, Any]:
+        arguments = self.parameters | self._options
+        if "level" in self._signature:
+            arguments["level"] = level
+        if "reach" in self._options and "reach" not in self._signature:
+            del arguments["reach"]
+        if self.rule in _WINDOWED and self.exact_tiles:  # A partial has chosen for itself.
+            arguments.setdefault("spatial_dims", as_transform(self.transform).spatial_dims)
+        return arguments
+
+    def _positive_paths(self) -> tuple[str, ...]:
+        return tuple(f"parameters/{path}" for path in self.positive_paths)
+
+    def _convert_parameters(self) -> None:
+        converted = {name: as_parameters(name, v, like=v) for name, v in self.parameters.items()}
+        object.__setattr__(self, "parameters", converted)
 
     def _check_structure(self) -> None:
-        if not callable(self.rule):
-            raise ValueError(f"rule must be a function of the coefficients, not {self.rule!r}")
-        if not all(hasattr(self.transform, a) for a in ("analyse", "synthesise", "margin")):
+        transform = as_transform(self.transform)
+        if getattr(transform, "axes", None) not in (None, tuple(range(-transform.spatial_dims, 0))):
             raise ValueError(
-                "transform needs `analyse`, `synthesise` and `margin`, as "
-                "jaxshrink.transforms.Haar() has"
+                "a denoiser chooses the axes itself; leave out the transform's axes, and call "
+                "it with channel_axis and spatial_dims"
             )
+        check_count("reach", self._options.get("reach", 0), 0)
         try:
-            inspect.signature(self.rule).bind(None, **self._arguments(1))
+            signature = inspect.signature(self.rule)
+            signature.bind(None, **self._arguments(1), **dict.fromkeys(self._requests))
         except TypeError as error:
             raise ValueError(
-                f"the rule cannot be called with the parameters {list(self.parameters)} ({error}); "
+                f"the rule cannot be called with {[*self.parameters, *self._options]} ({error}); "
                 "give compose() a starting value for each of the rule's parameters"
             ) from error
 
-    def _arguments(self, level: int) -> dict[str, Any]:
-        wants_level = "level" in inspect.signature(self.rule).parameters
-        return self.parameters | ({"level": level} if wants_level else {})
 
-    def _footprint(self, dims: int) -> Footprint:
-        if dims != (own := getattr(self.transform, "spatial_dims", 2)):
-            raise ValueError(
-                f"this denoiser's transform is {own}-D, but the data is {dims}-D; compose it with "
-                f"a transform that has spatial_dims={dims}"
-            )
-        period = getattr(self.transform, "period", 1)
-        reach = round_up(self.transform.margin, period)
-        return Footprint(reach, period=period, wraps=isinstance(self.transform, Haar | SWT))
+def _sorted_by_marker(values: dict[str, Any], old: Composed | None) -> dict[str, Any]:
+    """The fields of `Composed` that hold these values, beside those of an `old` one."""
+    parameters, options = (dict(old.parameters), old._options) if old else ({}, {})
+    positive = set(old.positive_paths if old else ())
+    for name, marked in values.items():
+        mark, value = unmark(marked)
+        if mark == "static" or (mark is None and name in options):
+            options[name] = _hashable(name, value)
+            parameters.pop(name, None)
+            continue
+        options.pop(name, None)
+        for path, leaf in jax.tree.leaves_with_path({name: marked}):
+            if unmark(leaf)[0] == "static":
+                raise ValueError(f"{path_name(path)} is static; make it a keyword of its own")
+            if unmark(leaf)[0] == "positive":
+                positive.add(path_name(path))
+        like = parameters.get(name, _outline(marked))
+        parameters[name] = as_parameters(name, jax.tree.map(lambda x: unmark(x)[1], marked), like)
+    return {
+        "parameters": parameters,
+        "static_options": tuple(sorted(options.items())),
+        "positive_paths": tuple(sorted(positive)),
+    }
 
-    def _shrink(self, tile: Tile, totals: None) -> Array:
-        transform = self.transform
-        # The tile is padded already, so the transform needs no extension of its own.
-        if isinstance(transform, Haar | WindowedDCT) and any(tile.pads):
-            transform = dataclasses.replace(transform, boundary="valid")
-        elif isinstance(transform, Haar | DWT | SWT):
-            transform = dataclasses.replace(transform, boundary="periodic")
-        if isinstance(transform, Haar):
-            return transform._filter(tile.pixels, self._rule)
-        return transform.synthesise(transform.analyse(tile.pixels).shrink(self._rule))
 
-    def _rule(self, details: Bands, level: int) -> Bands:
-        stacked = jnp.stack(details)
-        result = jnp.asarray(self.rule(stacked, **self._arguments(level)))
-        if result.shape != stacked.shape:
-            raise ValueError(
-                f"the rule must return the shape it gets, {stacked.shape}, not {result.shape}; "
-                "return the shrunken coefficients"
-            )
-        return tuple(result)
+def _outline(value: Any) -> Any:
+    """The containers that hold a marker. They stay containers, so that its place stays."""
+    if isinstance(value, dict):
+        return {key: _outline(item) for key, item in value.items()}
+    marked = any(unmark(leaf)[0] for leaf in jax.tree.leaves(value))
+    return list(map(_outline, value)) if isinstance(value, list | tuple) and marked else None
+
+
+def _hashable(name: str, value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return tuple(_hashable(name, item) for item in value)
+    if type(value).__hash__ is None:
+        raise ValueError(
+            f"static {name} is a {type(value).__name__}, which can change; pass a number, a "
+            "string, a tuple or a function"
+        )
+    return value
 
 
 def _boundary_of(transform: Any) -> str:
@@ -104,20 +210,36 @@ def compose(rule: Callable[..., Any], *, transform: Any = None, **parameters: An
     Args:
         rule: called as `rule(details, **parameters)` for each level. `details` has the level's
             bands along its first axis, in units of σ. A rule with an argument named `level` also
-            gets the level, counted from 1 at the finest.
-        transform: one of `jaxshrink.transforms` (by default `Haar()`), or a hashable object with
-            `analyse`, `synthesise`, `margin` and, if it decimates, `period`.
-        **parameters: starting values, as numbers or arrays. These are what `fit` fits.
+            gets the level, counted from 1 at the finest. Arguments named `parent`,
+            `noise_levels` or `gap` that have no other value get those of the `Level`.
+        transform: a `jaxshrink.transforms.Transform`, by default `Haar()`.
+        **parameters: starting values for `fit`: numbers or arrays, in any nesting of dicts,
+            lists and tuples. `positive(x)` stays positive, and `static(x)` is an option that is
+            not fitted. `reach=static(n)` declares that the rule looks n coefficients away.
 
-    >>> def smooth(w, level, width):
-    ...     return w * (1 - jnp.exp(-((w * level / width) ** 2)))
-    >>> model = compose(smooth, width=3.0)
-    >>> model(jnp.ones((8, 8)), 1.0).shape, float(model.width)
-    ((8, 8), 3.0)
+    >>> import jax.numpy as jnp
+    >>> import jaxshrink as js
+    >>> def smooth(w, level, width, power):
+    ...     return w * (1 - jnp.exp(-((w * level / width) ** power)))
+    >>> model = compose(smooth, width=js.positive(3.0), power=js.static(2))
+    >>> model(jnp.ones((8, 8)), 1.0).shape, float(model.width), model.power
+    ((8, 8), 3.0, 2)
     """
     transform = Haar() if transform is None else transform
+    if not callable(rule):
+        raise ValueError(f"rule must be a function of the coefficients, not {rule!r}")
     if taken := sorted(set(parameters) & {*_OWN_FIELDS, "level", "parameters", "replace"}):
         raise ValueError(f"{taken[0]!r} cannot name a parameter; rename it in the rule")
+    if str(getattr(rule, "__module__", "")).startswith(
+        "jaxshrink."
+    ):  # Their options need no marker.
+        for name, argument in inspect.signature(rule).parameters.items():
+            if name in parameters and argument.annotation in (int, bool):
+                parameters[name] = static(unmark(parameters[name])[1])
     return Composed(
-        rule=rule, transform=transform, parameters=parameters, boundary=_boundary_of(transform)
+        rule=rule,
+        transform=transform,
+        boundary=_boundary_of(transform),
+        exact_tiles=True,
+        **_sorted_by_marker(parameters, None),
     )

@@ -10,39 +10,37 @@ from jaxtyping import Array, Float
 
 from jaxshrink import rules
 from jaxshrink._checks import check_choice
-from jaxshrink._pytree import static
-from jaxshrink.denoisers._base import Denoiser, Positive
-from jaxshrink.runtime._tiles import Footprint, Tile
-from jaxshrink.transforms import Haar
-from jaxshrink.transforms._coefficients import Bands
+from jaxshrink._pytree import positive, static
+from jaxshrink.denoisers._level import Level
+from jaxshrink.denoisers._shrinkage import Shrinkage
+from jaxshrink.transforms import Bands, Haar
 
 
-class HaarShrinkage(Denoiser):
+class HaarShrinkage(Shrinkage):
     levels: int = static(4)
+
+    def transform_for(self, dims: int) -> Haar:
+        return Haar(levels=self.levels, spatial_dims=dims)
+
+    def shrink_level(self, level: Level) -> Bands:
+        return self._rule(level.bands, level.number)
 
     def _rule(self, details: Bands, level: int) -> Bands:
         """Shrink one level's orthonormal coefficients, in units of σ."""
         raise NotImplementedError
-
-    def _footprint(self, dims: int) -> Footprint:
-        return Footprint(Haar(levels=self.levels).margin, wraps=True)
-
-    def _shrink(self, tile: Tile, totals: None) -> Array:
-        boundary = "valid" if any(tile.pads) else "periodic"
-        haar = Haar(levels=self.levels, boundary=boundary, spatial_dims=tile.pixels.ndim)
-        return haar._filter(tile.pixels, self._rule)
 
     def _check_structure(self) -> None:
         Haar(levels=self.levels)
         super()._check_structure()
 
 
-class _Threshold(HaarShrinkage, Positive):
+class _Threshold(HaarShrinkage):
     """One threshold, in units of σ, on the orthonormal coefficients of every level."""
 
     _function: ClassVar[Callable[..., Any]]
+    _scalars = True
 
-    threshold: Float[Array, ""]
+    threshold: Float[Array, ""] = positive()
     coupled: bool = static(False)
 
     def _rule(self, details: Bands, level: int) -> Bands:
@@ -53,24 +51,21 @@ class _Threshold(HaarShrinkage, Positive):
         super()._check_structure()
 
 
-class Soft(_Threshold):
+class Soft(_Threshold, kind="soft"):
     """Soft thresholding of the undecimated Haar transform."""
 
-    _kind = "soft"
     _function = rules.soft
 
 
-class Hard(_Threshold):
+class Hard(_Threshold, kind="hard"):
     """Hard thresholding of the undecimated Haar transform."""
 
-    _kind = "hard"
     _function = rules.hard
 
 
-class Garrote(_Threshold):
+class Garrote(_Threshold, kind="garrote"):
     """Garrote thresholding of the undecimated Haar transform."""
 
-    _kind = "garrote"
     _function = rules.garrote
 
 
@@ -85,9 +80,9 @@ class _FAB(HaarShrinkage):
         # An orthonormal coefficient is 2^level times the averaging filter's.
         return rules.coupled(rules.fab)(details, *(c * 2**level for c in self._contrasts(level)))
 
-    def _footprint(self, dims: int) -> Footprint:
+    def transform_for(self, dims: int) -> Haar:
         self._require_images(dims)
-        return super()._footprint(dims)
+        return super().transform_for(dims)
 
     def _check_values(self) -> None:
         (low, lower), (high, upper) = (
@@ -96,23 +91,23 @@ class _FAB(HaarShrinkage):
         if not np.all((lower > 0) & (lower <= upper)):
             raise ValueError(f"{high} ≥ {low} > 0 must hold, but {low}={lower} and {high}={upper}")
 
-    def _to_free(self) -> Any:
+    def _to_free(self, *, exact: bool = False) -> list[Array]:
         lower, upper = jax.tree.leaves(self)
-        return [jnp.log(lower), jnp.sqrt(jnp.maximum(upper / lower - 1, 1e-2))]
+        # At a root of 0 the gradient is 0 too. The smaller floor is lost in float32's rounding.
+        floor = 1e-8 if exact else 1e-2
+        return [jnp.log(lower), jnp.sqrt(jnp.maximum(upper / lower - 1, floor))]
 
-    def _from_free(self, free: Any) -> Self:
+    def _from_free(self, free: list[Array]) -> Self:
         # A square, where an exponential would flatten out and trap a fit at λ₂ = λ₁.
         lower = jnp.exp(jnp.clip(free[0], -20, 20))
         return super()._from_free([lower, lower * (1 + free[1] ** 2)])
 
 
-class Generic(_FAB):
+class Generic(_FAB, kind="generic"):
     """Coupled FAB shrinkage with λ₁ = α σ / ℓ² and λ₂ = β σ / ℓ² at level ℓ.
 
     The defaults are the constants of Alt and Weickert (2020), equation 6.
     """
-
-    _kind = "generic"
 
     alpha: Float[Array, ""] = 5.4  # type: ignore[assignment]
     beta: Float[Array, ""] = 8.9  # type: ignore[assignment]
@@ -126,10 +121,8 @@ class Generic(_FAB):
         super()._check_structure()
 
 
-class PerScale(_FAB):
+class PerScale(_FAB, kind="per-scale"):
     """Coupled FAB shrinkage with its own λ₁ / σ and λ₂ / σ at each level."""
-
-    _kind = "per-scale"
 
     lambda1: Float[Array, " levels"]
     lambda2: Float[Array, " levels"]

@@ -1,20 +1,22 @@
 """Soft thresholding of the adaptive lifting transform (Abid, Cagnazzo and Pesquet-Popescu)."""
 
-import math
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxshrink import rules
 from jaxshrink._arrays import materialise
-from jaxshrink._pytree import static
-from jaxshrink.denoisers._base import Positive
-from jaxshrink.rules._risk import universal_threshold
-from jaxshrink.runtime._tiles import Footprint, Tile
-from jaxshrink.transforms import Lifting
-from jaxshrink.transforms._coefficients import Bands
-from jaxshrink.transforms._lifting import band_weights, count_orders, finest_noise_level
+from jaxshrink._pytree import positive, static
+from jaxshrink.denoisers._base import Denoiser
+from jaxshrink.rules import risk
+from jaxshrink.runtime import Footprint, Tile
+from jaxshrink.transforms import (
+    Bands,
+    Coefficients,
+    Lifting,
+    band_weights,
+    count_orders,
+    finest_noise_level,
+)
 
 
 def band_noise(weights: Float[Array, "levels 3"], finest: Array) -> Float[Array, "levels 3"]:
@@ -22,16 +24,16 @@ def band_noise(weights: Float[Array, "levels 3"], finest: Array) -> Float[Array,
     return finest * jnp.sqrt(weights[0, 2] / weights)
 
 
-class AdaptiveLifting(Positive):
+class AdaptiveLifting(Denoiser, kind="lifting"):
     """Soft thresholding of the edge-adaptive lifting transform.
 
     A band's threshold is `strength` × its own noise level × √(2 ln(its size)).
     `edge` is the jump, in units of σ, that the predictors do not reach across.
     """
 
-    _kind = "lifting"
+    _scalars = True
 
-    strength: Float[Array, ""] = 1.0  # type: ignore[assignment]
+    strength: Float[Array, ""] = positive(1.0)
     edge: float = static(20.0)
     levels: int = static(4)
 
@@ -44,25 +46,36 @@ class AdaptiveLifting(Positive):
         self._transform()
         super()._check_structure()
 
-    def _footprint(self, dims: int) -> Footprint:
+    def tile_footprint(self, dims: int) -> Footprint:
         self._require_images(dims)
         return Footprint(self._transform().margin, period=self._transform().period)
 
-    def _measure(self, tile: Tile) -> tuple[Array, Any]:
-        counts = []
-        for level, maps in enumerate(self._transform().analyse(tile.pixels).decisions):
-            step = 2 ** (level + 1)
-            masks = tile.own_mask((step // 2, step)), tile.own_mask(step), tile.own_mask(step)
-            counts.append(jnp.stack(list(map(count_orders, materialise(maps), masks))))
-        return jnp.stack(counts), math.prod(own.sum(dtype=float) for own in tile.own)
+    def measure_tile(self, tile: Tile) -> tuple[Array, Array]:
+        return _counts(self._transform().analyse(tile.pixels), tile)
 
-    def _shrink(self, tile: Tile, totals: tuple[Array, Array]) -> Array:
-        counts, pixels = totals
+    def denoise_tile(self, tile: Tile, totals: tuple[Array, Array] | None) -> Array:
+        transform = self._transform()
+        coefficients = transform.analyse(tile.pixels)
+        counts, pixels = _counts(coefficients, tile) if totals is None else totals
         noise = band_noise(band_weights(counts), finest_noise_level(counts))
 
         def shrink(bands: Bands, level: int) -> list[Array]:
-            thresholds = self.strength * noise[level - 1] * universal_threshold(pixels / 4**level)
+            universal = risk.universal_threshold(pixels / 4**level)
+            thresholds = self.strength * noise[level - 1] * universal
             return list(map(rules.soft, bands, thresholds.astype(tile.pixels.dtype)))
 
-        transform = self._transform()
-        return transform.synthesise(transform.analyse(tile.pixels).shrink(shrink))
+        return transform.synthesise(coefficients.shrink(shrink))
+
+    def _denoise_lone_tile(self, tile: Tile) -> Array:
+        return self.denoise_tile(tile, None)
+
+
+def _counts(coefficients: Coefficients, tile: Tile) -> tuple[Array, Array]:
+    """How often each pass chose each predictor, and the number of pixels."""
+    counts = []
+    for level, maps in enumerate(coefficients.decisions, 1):
+        step = 2**level
+        after_rows, after_columns = tile.own[:: step // 2, ::step], tile.own[::step, ::step]
+        masks = after_rows, after_columns, after_columns
+        counts.append(jnp.stack(list(map(count_orders, materialise(maps), masks))))
+    return jnp.stack(counts), tile.own.sum().astype(float)

@@ -6,14 +6,14 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import along, materialise
 from jaxshrink._checks import check_count
-from jaxshrink._pytree import static
-from jaxshrink.denoisers._base import Positive
-from jaxshrink.runtime._tiles import Footprint, Tile, outer
+from jaxshrink._pytree import positive, static
+from jaxshrink.denoisers._base import Denoiser
+from jaxshrink.runtime import Footprint, Tile
 
 Field = tuple[Array, ...]
 
 
-class TotalVariation(Positive):
+class TotalVariation(Denoiser, kind="tv"):
     """Total-variation regularisation.
 
     Minimises ½ ‖u - f‖² + `weight` σ Σ |∇u|, with forward differences and no flux at borders.
@@ -21,21 +21,21 @@ class TotalVariation(Positive):
     projection is the complement of coupled soft shrinkage of the gradient.
     """
 
-    _kind = "tv"
+    _scalars = True
 
-    weight: Float[Array, ""]
+    weight: Float[Array, ""] = positive()
     iterations: int = static(60)
 
     def _check_structure(self) -> None:
         check_count("iterations", self.iterations)
         super()._check_structure()
 
-    def _footprint(self, dims: int) -> Footprint:
+    def tile_footprint(self, dims: int) -> Footprint:
         return Footprint(self.iterations + 1, border=0)
 
-    def _shrink(self, tile: Tile, totals: None) -> Array:
+    def denoise_tile(self, tile: Tile, totals: None) -> Array:
         f, axes = tile.pixels, range(tile.pixels.ndim)
-        inside = outer(tile.inside)
+        inside = tile.inside
         steps = [(inside & _shift(inside, a, 1)).astype(f.dtype) / (4 * f.ndim) for a in axes]
 
         def primal(p: Field) -> Array:

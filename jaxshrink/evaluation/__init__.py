@@ -2,6 +2,7 @@
 
 from jaxshrink.evaluation._figures import grid, panels, png, rules
 from jaxshrink.evaluation._metrics import mse, psnr, ssim
-from jaxshrink.evaluation._sweep import SweepResult, sweep
+from jaxshrink.evaluation._result import SweepResult
+from jaxshrink.evaluation._sweep import sweep
 
 __all__ = ["SweepResult", "grid", "mse", "panels", "png", "psnr", "rules", "ssim", "sweep"]

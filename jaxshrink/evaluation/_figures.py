@@ -5,21 +5,16 @@ from __future__ import annotations
 import functools
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshrink.denoisers import Denoiser
-from jaxshrink.denoisers._composed import Composed
-from jaxshrink.denoisers._haar import HaarShrinkage
-from jaxshrink.denoisers._slices import Slice
+from jaxshrink.denoisers import Composed, Denoiser, HaarShrinkage, Level, Slice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxshrink.evaluation._sweep import SweepResult
 
 
 def grid(
@@ -47,23 +42,24 @@ def literal(name: str) -> str:
     return (name if len(name) <= 32 else "…" + name[-31:]).replace("$", r"\$")
 
 
-def curves(result: SweepResult) -> Figure:
+def curves(sigmas: Sequence[float], methods: Mapping[str, Callable[[str], np.ndarray]]) -> Figure:
+    """Each method is a function from a metric's name to its value at each σ."""
     figure, axes = grid(3, size=(4.3, 3.8))
     for ax, (metric, label) in zip(
         axes, {"mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}.items(), strict=True
     ):
-        order = np.argsort(result.sigmas)
-        for i, name in enumerate(result.denoisers):
+        order = np.argsort(sigmas)
+        for i, curve in enumerate(methods.values()):
             style = {"color": f"C{i % 10}", "linestyle": ("-", "--", ":")[i // 10 % 3]}
             ax.plot(
-                np.array(result.sigmas)[order],
-                result.curve(name, metric)[order],
+                np.array(sigmas)[order],
+                curve(metric)[order],
                 marker=".",
                 **style,
             )
         ax.set(xlabel="σ", ylabel=label)
         ax.grid(alpha=0.3)
-    figure.legend(axes[0].lines, list(map(literal, result.denoisers)), loc="outside right center")
+    figure.legend(axes[0].lines, list(map(literal, methods)), loc="outside right center")
     return figure
 
 
@@ -77,17 +73,17 @@ def rule_curves(model: Denoiser) -> dict[str, tuple[np.ndarray, np.ndarray]]:
             f"band {k + 1}": (w, np.interp(w, model.knots, v))
             for k, v in zip(rows, through, strict=True)
         }
-    if isinstance(model, HaarShrinkage):
-        rule, levels = model._rule, model.levels
-    elif isinstance(model, Composed) and hasattr(model.transform, "levels"):
-        rule, levels = model._rule, model.transform.levels
-    else:
+    if not isinstance(model, HaarShrinkage | Composed) or model.needs_parents:
+        return {}
+    transform: Any = model.transform if isinstance(model, Composed) else model.transform_for(2)
+    if not hasattr(transform, "levels") or getattr(transform, "spatial_dims", 2) != 2:
         return {}
     # A constant band per input value, so that rules which look at neighbours can run too.
     bands = jnp.zeros((3, len(w), 8)).at[0].set(w[:, None])
+    levels = [Level(k, tuple(bands), transform, bands[0] > 0) for k in (1, 2, 3, 4)]
     found = {
-        f"level {k}": (w, np.asarray(rule(tuple(bands), k)[0][:, 4]))
-        for k in range(1, min(levels, 4) + 1)
+        f"level {level.number}": (w, np.asarray(model.shrink_level(level)[0][:, 4]))
+        for level in levels[: transform.levels]
     }
     first = found["level 1"]
     return (

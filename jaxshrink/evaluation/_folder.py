@@ -84,6 +84,7 @@ class Folder:
         if (record := self.run["fits"].get(path.name)) is None:
             return None
         code = {k: v for k, v in vars(start).items() if k in ("rule", "transform")}
+        code |= dict(vars(start).get("static_options", ()))
         return read_denoiser(path, code), record["converged"]
 
     def add_fit(self, name: str, sigma: float | None, result: Any) -> None:

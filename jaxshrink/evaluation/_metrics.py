@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._arrays import along, is_traced, materialise, working_dtype
-from jaxshrink.runtime._layout import Layout, as_array
+from jaxshrink.runtime import Layout, as_array
+
+SSIM_WINDOW = 11
 
 
 def _pair(
@@ -17,12 +19,12 @@ def _pair(
     if a.shape != b.shape:
         raise ValueError(f"the shapes {a.shape} and {b.shape} differ; compare like with like")
     layout = Layout.of(a.shape, channel_axis, dims)
-    a, b = (jnp.asarray(layout.to_items(x).astype(working_dtype(x.dtype))) for x in (a, b))
+    a, b = (jnp.asarray(layout.arrange(x).astype(working_dtype(x.dtype))) for x in (a, b))
     return a, b, layout
 
 
 def _mean(x: Array, layout: Layout) -> Array:
-    return x.reshape(*layout.batch, -1).mean(-1)
+    return x.mean(tuple(range(len(layout.batch), x.ndim)))
 
 
 def check_range(data_range: Any) -> None:
@@ -79,16 +81,21 @@ def ssim(
     """
     check_range(data_range)
     a, b, layout = _pair(image, reference, channel_axis, spatial_dims)
+    return _mean(ssim_map(a, b, data_range, len(layout.spatial)), layout)
+
+
+def ssim_map(a: Array, b: Array, data_range: float, dims: int) -> Array:
+    """The similarity of each window that lies within the last `dims` axes."""
     # Centring keeps float32 variances accurate on images with a large offset.
-    centre = b.mean(tuple(range(2, b.ndim)), keepdims=True) / data_range
+    centre = b.mean(tuple(range(-dims, 0)), keepdims=True) / data_range
     a, b = a / data_range - centre, b / data_range - centre
     x = jnp.stack([a, b, a * a + b * b, a * b])
-    for axis in range(-len(layout.spatial), 0):
-        size = min(11, x.shape[axis])
+    for axis in range(-dims, 0):
+        size = min(SSIM_WINDOW, x.shape[axis])
         window = np.exp(-((np.arange(size) - (size - 1) / 2) ** 2) / (2 * 1.5**2))
         count, weights = x.shape[axis] - size + 1, (window / window.sum()).tolist()
         x = materialise(sum(w * along(x, axis, k, k + count) for k, w in enumerate(weights)))
     a, b, squares, product = x
     structure = (2 * (product - a * b) + 0.03**2) / (squares - a * a - b * b + 0.03**2)
     a, b = a + centre, b + centre
-    return _mean((2 * a * b + 0.01**2) / (a * a + b * b + 0.01**2) * structure, layout)
+    return (2 * a * b + 0.01**2) / (a * a + b * b + 0.01**2) * structure

@@ -3,20 +3,18 @@
 import base64
 import html
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxshrink.evaluation import _figures
 from jaxshrink.evaluation._folder import Folder
 from jaxshrink.evaluation._metrics import psnr
-from jaxshrink.fitting._examples import Example
+from jaxshrink.evaluation._result import SweepResult
+from jaxshrink.fitting import Example
 from jaxshrink.io import atomic, write_text
 from jaxshrink.noise import NoiseModel
-from jaxshrink.runtime._restore import restore
-
-if TYPE_CHECKING:
-    from jaxshrink.evaluation._sweep import SweepResult
+from jaxshrink.runtime import Input, restore
 
 _ZOOM = 96
 _STYLE = """
@@ -28,14 +26,15 @@ td, th { padding: .15em .8em; text-align: right; border-bottom: 1px solid #ddd }
 
 
 def write_report(
-    folder: Folder, result: "SweepResult", clean: np.ndarray, noise: NoiseModel, key: np.ndarray
+    folder: Folder, result: SweepResult, clean: np.ndarray, noise: NoiseModel, key: np.ndarray
 ) -> None:
     sigma = sorted(result.sigmas)[len(result.sigmas) // 2]
     models = {name: by_sigma[sigma] for name, by_sigma in result.denoisers.items()}
     clean = clean.astype(np.float32)
-    noisy = noise.corrupt(Example(clean, sigma, key, 0, 1).noise_key(), clean, sigma)
+    noisy = Example(clean, sigma, key, 0, 1).noisy(noise)
+    given = Input.of(noisy, sigma, channel_axis=-1)
     images = [("noisy", noisy)]
-    images += [(n, restore(m, noise, noisy, sigma, channel_axis=-1)) for n, m in models.items()]
+    images += [(n, restore(m, noise, given)) for n, m in models.items()]
     window = _busiest(clean)
     crops = {"clean": clean[window]}
     for name, image in images:
@@ -78,7 +77,7 @@ def _busiest(image: np.ndarray) -> tuple[slice, slice]:
     return max(windows, key=lambda window: image[window].std())
 
 
-def _table(result: "SweepResult") -> str:
+def _table(result: SweepResult) -> str:
     rows: list[Any] = ["".join(f"<th>{html.escape(n)}</th>" for n in ["σ", *result.denoisers])]
     scores = np.array([result.curve(name) for name in result.denoisers]).T
     for sigma, row in zip(result.sigmas, scores, strict=True):

@@ -1,59 +1,33 @@
 """Fitting and scoring denoisers over a range of noise levels."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxshrink import fitting
 from jaxshrink._checks import check_choice
+from jaxshrink._keys import key_data
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.evaluation._folder import Folder
 from jaxshrink.evaluation._metrics import check_range
-from jaxshrink.evaluation._scores import METRICS, mean_scores
-from jaxshrink.fitting import _fit
-from jaxshrink.fitting._examples import Examples, Images, key_data, noise_levels
+from jaxshrink.evaluation._report import write_report
+from jaxshrink.evaluation._result import SweepResult
+from jaxshrink.evaluation._scores import mean_scores
+from jaxshrink.fitting import Examples, Images, noise_levels
 from jaxshrink.io import content_digest, fingerprint, nominal_range
-from jaxshrink.noise import NoiseModel
+from jaxshrink.noise import NoiseModel, noise_model
 from jaxshrink.pretrained import Method, for_data
-from jaxshrink.runtime._restore import noise_model
+from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class SweepResult:
-    """Mean scores over the images.
-
-    Attributes:
-        sigmas: the noise levels.
-        rows: a dict per method and σ, with the keys method, sigma, mse, psnr and ssim.
-        denoisers: `denoisers[name][sigma]` is the one that was scored.
-        unconverged: the (name, σ) of fits that did not converge; σ is None for a shared fit.
-        data_range: the range behind PSNR and SSIM.
-    """
-
-    sigmas: tuple[float, ...]
-    rows: tuple[dict[str, Any], ...]
-    denoisers: dict[str, dict[float, Denoiser]]
-    unconverged: tuple[tuple[str, float | None], ...]
-    data_range: float
-
-    def curve(self, method: str, metric: str = "psnr") -> np.ndarray:
-        """One method's "mse", "psnr" or "ssim" at each of `sigmas`."""
-        check_choice("method", method, self.denoisers)
-        check_choice("metric", metric, METRICS)
-        return np.array([row[metric] for row in self.rows if row["method"] == method])
-
-    def plot(self) -> Any:
-        """A matplotlib figure of the three metrics against σ."""
-        from jaxshrink.evaluation._figures import curves
-
-        return curves(self)
-
-
+@outside_callers_mesh()
+@explain_memory_errors("pass a smaller chunk_size, or smaller images")
 def sweep(
     methods: Mapping[str, Method] | Sequence[str],
     images: Any,
@@ -116,7 +90,8 @@ def sweep(
         modes = dict.fromkeys(models, "no")
     data_range = _range_of(test) if data_range is None else float(data_range)
     check_range(data_range)
-    test_key, train_key = key_data(key), jax.random.fold_in(key, 2**31 - 1)
+    test_key = key_data(key)
+    train_key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(test_key)), 2**31 - 1)
 
     folder = None
     if out is not None:
@@ -139,7 +114,7 @@ def sweep(
     def fitted(name: str, start: Denoiser, sigma: float | None) -> Denoiser:
         if not (found := folder and folder.fitted(name, sigma, start)):
             chosen = levels if sigma is None else [sigma]
-            result = _fit.fit(
+            result = fitting.fit(
                 start, training, sigmas=chosen, key=train_key, noise=noise, chunk_size=chunk_size
             )
             found = result.denoiser, result.converged
@@ -174,8 +149,6 @@ def sweep(
         data_range=data_range,
     )
     if folder and folder.writes:
-        from jaxshrink.evaluation._report import write_report
-
         write_report(folder, result, test[0], noise, test_key)
     return result
 

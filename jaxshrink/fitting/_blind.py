@@ -8,20 +8,32 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._checks import check_count
+from jaxshrink._keys import key_data
 from jaxshrink.fitting import _batch
+from jaxshrink.fitting._chunks import Example, Examples
 from jaxshrink.fitting._descent import descend
-from jaxshrink.fitting._examples import Example, Examples, Images, key_data, noise_levels
-from jaxshrink.fitting._fit import TOLERANCE, checked_steps, is_large, no_progress, reported
+from jaxshrink.fitting._fit import (
+    TOLERANCE,
+    checked_steps,
+    is_large,
+    no_progress,
+    on_host,
+    reported,
+)
+from jaxshrink.fitting._images import Images, noise_levels
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._stein import SteinRisk, has_jumps
 from jaxshrink.io import random_crop
-from jaxshrink.noise._level import estimated_levels
+from jaxshrink.noise import white_level
 from jaxshrink.pretrained import Method, for_data
+from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 _BLOCK, _CROP, _BATCH = 16, 64, 2
 
 
+@outside_callers_mesh()
+@explain_memory_errors("fit on smaller crops of the images")
 def fit_blind(
     model: Method,
     images: Any,
@@ -53,7 +65,7 @@ def fit_blind(
         As `fit`. The losses estimate the mean squared error.
     """
     data, seed = Images(images, channel_axis), key_data(key)
-    model, progress = for_data(model, data.channels), progress or no_progress
+    model, progress = on_host(for_data(model, data.channels)), progress or no_progress
     steps = checked_steps(model, steps, descent=False)
     if has_jumps(model):
         raise ValueError(
@@ -62,7 +74,7 @@ def fit_blind(
             "clean images"
         )
     if sigma is None:
-        sigma = [float(estimated_levels(np.moveaxis(image, -1, 0)[None])[0]) for image in data]
+        sigma = [float(white_level(np.moveaxis(image, -1, 0))) for image in data]
     levels = np.array(noise_levels(sigma))
     if len(levels) not in (1, len(data)):
         raise ValueError(f"{len(levels)} sigmas for {len(data)} images; pass one, or one for each")

@@ -10,12 +10,11 @@ import jax
 import numpy as np
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._examples import Example, stacked
+from jaxshrink.fitting._chunks import Example, stacked
 from jaxshrink.fitting._objective import Loss, chunk_sum
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.io import read_archive, write_archive
-from jaxshrink.runtime import _devices
-from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime import mesh_of, to_host, tuned_jit
 
 CHECKPOINT_VERSION = 1
 
@@ -68,13 +67,24 @@ def descend(
     """Take `steps` steps, each on `batch(step)`. Returns the parameters that validate best."""
     import optax
 
-    mesh, model = _devices.mesh_of(jax.devices()), jax.device_get(model)
+    mesh, model = mesh_of(jax.devices()), jax.device_get(model)
+    optimizer = optax.with_extra_args_support(optimizer)
 
     @tuned_jit("count")
     def update(free: Any, state: Any, chunk: Example, count: int) -> tuple[Any, Any, Any]:
-        total = chunk_sum(loss, mesh, True, model, free, chunk)
-        value, slope = jax.tree.map(lambda x: x / count, total)
-        change, state = optimizer.update(slope, state, free)
+        def mean_loss(free: Any, gradient: bool = False) -> Any:
+            total = chunk_sum(loss, mesh, gradient, model, free, chunk)
+            return jax.tree.map(lambda x: x / count, total)
+
+        # Line searches try further points on the same batch, with or without the gradient.
+        value_fn = jax.custom_vjp(lambda free: mean_loss(free))
+        value_fn.defvjp(
+            lambda free: mean_loss(free, gradient=True),
+            lambda slope, cotangent: (jax.tree.map(lambda x: cotangent * x, slope),),
+        )
+        value, slope = mean_loss(free, gradient=True)
+        extra = {"value": value, "grad": slope, "value_fn": value_fn}
+        change, state = optimizer.update(slope, state, free, **extra)
         return optax.apply_updates(free, change), state, value
 
     free = jax.device_get(model._to_free())
@@ -98,7 +108,7 @@ def descend(
         examples = batch(step)
         chunk = stacked(examples, len(examples), mesh)
         free, memory, value = update(free, memory, chunk, len(examples))
-        losses.append(float(value))
+        losses.append(float(to_host(value)))
         if not np.isfinite(losses[-1]):
             return result(False, f"the loss is not finite at step {step}; lower learning_rate")
         if step % interval == 0 or step == steps:

@@ -12,25 +12,28 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._checks import check_choice, check_count
-from jaxshrink.denoisers import Denoiser
-from jaxshrink.denoisers._slices import Slice
+from jaxshrink._keys import key_data
+from jaxshrink.denoisers import Denoiser, Slice
 from jaxshrink.fitting import _batch
+from jaxshrink.fitting._chunks import Example, Examples
 from jaxshrink.fitting._descent import Checkpoint, descend
-from jaxshrink.fitting._examples import Example, Examples, Images, key_data, noise_levels
+from jaxshrink.fitting._images import Images, noise_levels
 from jaxshrink.fitting._least_squares import least_squares
 from jaxshrink.fitting._objective import Objective, SquaredError
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._soap import default_optimizer
 from jaxshrink.fitting._stein import has_jumps
 from jaxshrink.io import content_digest, fingerprint, random_crop
-from jaxshrink.noise import Gaussian, NoiseModel
+from jaxshrink.noise import Gaussian, NoiseModel, noise_model
 from jaxshrink.pretrained import Method, for_data
-from jaxshrink.runtime._restore import noise_model
+from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 OPTIMIZERS = ("lbfgs", "optax-lbfgs", "search", "least-squares", "descent")
 TOLERANCE = 3e-4
 
 
+@outside_callers_mesh()
+@explain_memory_errors("pass a smaller chunk_size, batch_size or crop, or smaller images")
 def fit(
     model: Method,
     images: Any,
@@ -78,7 +81,7 @@ def fit(
     (True, True)
     """
     data, levels, seed = Images(images, channel_axis), noise_levels(sigmas), key_data(key)
-    model, noise = for_data(model, data.channels), noise_model(noise)
+    model, noise = on_host(for_data(model, data.channels)), noise_model(noise)
     examples, progress = Examples(data, levels, seed, chunk_size), progress or no_progress
     if optimizer is None and isinstance(model, Slice) and noise == Gaussian():
         optimizer = "least-squares"
@@ -123,7 +126,7 @@ def fit(
             "crop": crop,
         }
         store = Checkpoint(Path(checkpoint), settings)
-    side = min(crop, *(min(image.shape[:2]) for image in data))
+    side = min(crop, *(min(shape[:2]) for shape in data.shapes))
     result = descend(
         model,
         loss,
@@ -135,6 +138,11 @@ def fit(
         progress=progress,
     )
     return reported(result)
+
+
+def on_host(model: Denoiser) -> Denoiser:
+    """Free of the devices and the mesh that its parameters were on."""
+    return jax.device_get(model)
 
 
 def no_progress(step: int, loss: float) -> None:
@@ -155,7 +163,7 @@ def checked_steps(model: Denoiser, steps: int | None, *, descent: bool) -> int:
 
 def reported(result: FitResult) -> FitResult:
     if not result.converged:
-        warnings.warn(f"the fit did not converge: {result.message}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"the fit did not converge: {result.message}", RuntimeWarning, stacklevel=5)
     return result
 
 

@@ -10,15 +10,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxshrink._arrays import EXACT
-from jaxshrink.denoisers._slices import Slice
-from jaxshrink.fitting._examples import Example, Examples
+from jaxshrink.denoisers import Slice
+from jaxshrink.fitting._chunks import Example, Examples
 from jaxshrink.fitting._objective import accumulate
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.noise import Gaussian
-from jaxshrink.runtime import _devices
-from jaxshrink.runtime._colour import to_opponent
-from jaxshrink.runtime._compile import tuned_jit
-from jaxshrink.transforms._borders import extend
+from jaxshrink.runtime import per_device, to_opponent, tuned_jit
+from jaxshrink.transforms import extend
 
 _SIDE = 64  # The design matrix has hundreds of columns, so it is built for one patch at a time.
 _SMOOTHNESS, _RIDGE = 2.0, 0.1
@@ -52,7 +50,7 @@ def _normal_equations(model: Slice, chunk: Example, mesh: Mesh) -> Array:
     def local(_: None, chunk: Example) -> Array:
         return jax.lax.scan(add_example, jnp.zeros((size, size), jnp.float32), chunk)[0]
 
-    return _devices.per_device(local, mesh, "sum")(None, chunk)
+    return per_device(local, mesh, "sum")(None, chunk)
 
 
 def least_squares(model: Slice, examples: Examples, progress: Progress) -> FitResult:
@@ -60,7 +58,7 @@ def least_squares(model: Slice, examples: Examples, progress: Progress) -> FitRe
     host = jax.tree.map(lambda x: np.asarray(x, np.float32), model)
 
     def parts() -> Iterator[Array]:
-        for chunk in examples:
+        for chunk in examples.chunks(model):
             yield _normal_equations(host, chunk, examples.mesh)
 
     moments = accumulate(parts()) / len(examples)

@@ -12,20 +12,25 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxshrink import runtime
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._examples import Example, Examples
+from jaxshrink.fitting._chunks import Example, Examples, can_be_framed
 from jaxshrink.noise import NoiseModel
-from jaxshrink.runtime import _devices
-from jaxshrink.runtime._compile import tuned_jit
-from jaxshrink.runtime._restore import restore
 
 # Hashable, so that equal losses share compiled code.
 Loss = Callable[[Denoiser, Example], Array]
 
 
 def noisy_and_restored(model: Denoiser, noise: NoiseModel, example: Example) -> tuple[Array, Array]:
-    noisy = noise.corrupt(example.noise_key(), example.image, example.sigma)
-    return noisy, restore(model, noise, noisy, example.sigma, channel_axis=-1)
+    noisy = example.noisy(noise)
+    given = runtime.Input.of(noisy, example.sigma, channel_axis=-1)
+    return noisy, runtime.restore(model, noise, given, extent=example.extent)
+
+
+def map_examples(fn: Callable[[Example], Any], model: Denoiser, chunk: Example) -> Any:
+    """`fn` of each example, on as many at once as suits the model."""
+    *shape, channels = chunk.image.shape[1:]
+    return runtime.map_items(fn, chunk, runtime.items_per_step(model, channels, tuple(shape)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,13 +44,14 @@ class SquaredError:
     balanced: bool = False
 
     def __call__(self, model: Denoiser, example: Example) -> Array:
-        error = jnp.mean((noisy_and_restored(model, self.noise, example)[1] - example.image) ** 2)
+        restored = noisy_and_restored(model, self.noise, example)[1]
+        error = jnp.mean((restored - example.image) ** 2, where=example.inside())
         if not self.balanced:
             return error
         return jnp.sqrt(error / example.sigma + 1e-8 * example.sigma)
 
 
-@tuned_jit("loss", "mesh", "gradient")
+@runtime.tuned_jit("loss", "mesh", "gradient")
 def chunk_sum(
     loss: Loss, mesh: Mesh, gradient: bool, model: Denoiser, free: Any, chunk: Example
 ) -> Any:
@@ -56,10 +62,10 @@ def chunk_sum(
 
     def local(free: Any, chunk: Example) -> Any:
         each = functools.partial(jax.value_and_grad(weighted) if gradient else weighted, free)
-        results = _devices.map_items(each, chunk, chunk.image[0].size)
+        results = map_examples(each, model, chunk)
         return jax.tree.map(lambda x: x.sum(0), results)
 
-    return _devices.per_device(local, mesh, "sum")(free, chunk)
+    return runtime.per_device(local, mesh, "sum")(free, chunk)
 
 
 def accumulate(parts: Iterable[Any]) -> Any:
@@ -67,7 +73,7 @@ def accumulate(parts: Iterable[Any]) -> Any:
     total, pending = None, None
     for part in itertools.chain(parts, [None]):
         if pending is not None:
-            host = jax.tree.map(lambda x: np.asarray(x, np.float64), pending)
+            host = jax.tree.map(lambda x: x.astype(np.float64), runtime.to_host(pending))
             total = host if total is None else jax.tree.map(np.add, total, host)
         pending = part
     return total
@@ -84,5 +90,7 @@ class Objective:
     def __call__(self, free: Any, *, gradient: bool = False) -> Any:
         run = functools.partial(chunk_sum, self.loss, self.examples.mesh, gradient)
         model, free = jax.device_get((self.model, free))
-        total = accumulate(run(model, free, chunk) for chunk in self.examples)
+        framed = isinstance(self.loss, SquaredError) and can_be_framed(self.loss.noise)
+        chunks = self.examples.chunks(model, framed=framed)
+        total = accumulate(run(model, free, chunk) for chunk in chunks)
         return jax.tree.map(lambda x: x / len(self.examples), total)

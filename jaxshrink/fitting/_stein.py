@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._examples import Example
+from jaxshrink.fitting._chunks import Example
 
 _STEP = 0.05  # in units of σ
 
@@ -38,7 +38,7 @@ def has_jumps(model: Denoiser) -> bool:
 
     A jump shows in a finite difference but not in the derivative.
     """
-    rng, channels = np.random.default_rng(0), model._footprint(2).channels
+    rng, channels = np.random.default_rng(0), model.tile_footprint(2).channels
     # Noise whose level rises across the image, so that any sensible threshold is crossed often.
     y = rng.normal(size=(64, 64, channels)) * np.geomspace(0.5, 8, 64)[:, None]
     return abs(float(_missed_divergence(model, y, rng.choice([-1.0, 1.0], y.shape)))) > 0.02

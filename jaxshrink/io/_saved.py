@@ -1,10 +1,10 @@
 """Saved denoisers. docs/formats.md specifies the file."""
 
 import contextlib
-import dataclasses
 import inspect
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshrink import transforms
-from jaxshrink._pytree import field_names
-from jaxshrink.denoisers import KINDS, Denoiser
+from jaxshrink._pytree import field_names, path_name, unmark
+from jaxshrink.denoisers import KINDS, Composed, Denoiser
+from jaxshrink.io import _fields
 from jaxshrink.io._archive import digest, read_archive, write_archive
+from jaxshrink.io._probe import probe, probes_agree
 
 VERSION = 1
 
@@ -26,21 +27,30 @@ def describe(denoiser: Denoiser) -> tuple[dict[str, Any], dict[str, np.ndarray]]
         raise TypeError(
             f"expected a denoiser, not {type(denoiser).__name__}; after fit, pass result.denoiser"
         )
-    structure = {n: _encode(getattr(denoiser, n)) for n in field_names(denoiser, is_static=True)}
-    arrays = {
-        jax.tree_util.keystr(path, simple=True, separator="/"): np.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path(denoiser)
-    }
+    names = field_names(denoiser, is_static=True)
+    structure = {name: _fields.encode(getattr(denoiser, name)) for name in names}
+    leaves = jax.tree.leaves_with_path(denoiser)
+    arrays = {path_name(path): np.asarray(leaf) for path, leaf in leaves}
+    if len(arrays) < len(leaves):
+        raise ValueError("two parameters have one path, as 'a/b' and 'b' within 'a' do; rename one")
     return {"kind": denoiser._kind, "structure": structure}, arrays
 
 
 def fingerprint(denoiser: Denoiser) -> str:
-    """Changes with the parameters, the structure, and the text of a user's own rule."""
+    """Changes with the parameters, the structure, and the text of a user's own rule.
+
+    Sweep folders and checkpoints store it, so it must stay what it is for each denoiser.
+    """
     header, arrays = describe(denoiser)
-    rule = inspect.unwrap(vars(denoiser).get("rule", describe))
-    if not str(getattr(rule, "__module__", "")).startswith("jaxshrink."):
-        with contextlib.suppress(OSError, TypeError):  # Not every callable has a source.
-            header["source"] = inspect.getsource(rule)
+    if isinstance(denoiser, Composed):
+        structure, rule = header["structure"], inspect.unwrap(denoiser.rule)
+        structure["rule"].pop("built_in", None)
+        for name in ("static_options", "positive_paths", "exact_tiles"):
+            if name == "exact_tiles" or not structure[name]:
+                del structure[name]
+        if not str(getattr(rule, "__module__", "")).startswith("jaxshrink."):
+            with contextlib.suppress(OSError, TypeError):  # Not every callable has a source.
+                header["source"] = inspect.getsource(rule)
     return digest(json.dumps(header, default=str), arrays)[:16]
 
 
@@ -49,10 +59,14 @@ def save(
 ) -> None:
     """Write a denoiser to one safetensors file, atomically. `load` reads it back.
 
-    No code is stored: a denoiser from `compose` needs its rule again, as `load(path, rule=...)`.
+    No code is stored: a rule of your own is passed again, as `load(path, rule=...)`.
     `notes` is any JSON to keep with it, such as how it was fitted.
     """
     header, arrays = describe(denoiser)
+    roots = field_names(denoiser, is_static=False)
+    header["nesting"] = _fields.outline({name: getattr(denoiser, name) for name in roots})
+    if isinstance(denoiser, Composed) and _holds_code(header["structure"]):
+        header["probe"] = probe(denoiser)
     write_archive(Path(path), "denoiser", VERSION, header | {"notes": dict(notes or {})}, arrays)
 
 
@@ -60,39 +74,55 @@ def read_denoiser(path: Path, fields: dict[str, Any]) -> Denoiser:
     """The file's denoiser, with `fields` replaced."""
     header, arrays = read_archive(path, "denoiser", VERSION)
     if (kind := KINDS.get(header["kind"])) is None:
-        raise ValueError(f"{path} holds the unknown method {header['kind']!r}; upgrade jaxshrink")
+        raise ValueError(
+            f"{path} holds the unknown method {header['kind']!r}; if it is your own, import its "
+            "class first, and otherwise upgrade jaxshrink"
+        )
     if unknown := set(header["structure"]) - set(field_names(kind, is_static=True)):
         raise ValueError(f"{path} has the unknown settings {sorted(unknown)}; upgrade jaxshrink")
-    stored: dict[str, Any] = {name: {} for name in field_names(kind, is_static=False)}
-    for name, array in arrays.items():
-        *parents, last = name.split("/")
-        node = stored
-        for parent in parents:
-            node = node.setdefault(parent, {})
-        node[last] = array
-    for name, value in header["structure"].items():
-        if isinstance(value, dict) and "code" in value:
-            if name not in fields:
-                raise ValueError(
-                    f"{path} was composed from the {name} {value['code']}, and files hold no "
-                    f"code; in Python, pass it again with load(path, {name}=...)"
-                )
-            stored[name] = fields[name]
-        else:
-            stored[name] = _decode(value)
-    model = kind(**stored)
+    if "nesting" in header:
+        stored = _fields.filled(header["nesting"], arrays)
+    else:
+        stored = _fields.nested_dicts(arrays, field_names(kind, is_static=False))
+
+    def decoded(name: str, value: Any) -> Any:
+        if name == "static_options":
+            return tuple((option, decoded(option, item)) for option, item in value)
+        try:
+            return _fields.decode(value)
+        except _fields.NeedsCode as code:
+            if name in fields:
+                return unmark(fields[name])[1]
+            raise ValueError(
+                f"{path} was composed from the {name} {code}, and files hold no code; in "
+                f"Python, pass it again with load(path, {name}=...)"
+            ) from None
+
+    model = kind(**stored, **{name: decoded(name, v) for name, v in header["structure"].items()})
+    if isinstance(model, Composed) and (doubt := _doubt(model, header, fields)):
+        warnings.warn(f"{path} {doubt}, so its parameters may not suit it", stacklevel=3)
     return model.replace(**fields) if fields else model
 
 
-def _encode(value: Any) -> Any:
-    if type(value) is getattr(transforms, type(value).__name__, None):
-        return {"transform": type(value).__name__, "fields": dataclasses.asdict(value)}
-    if value is None or isinstance(value, str | int | float | tuple | np.generic):
-        return value
-    return {"code": getattr(value, "__name__", type(value).__name__)}
+def _holds_code(structure: dict[str, Any]) -> bool:
+    try:
+        _fields.decode(list(structure.values()))
+    except _fields.NeedsCode:
+        return True
+    return False
 
 
-def _decode(value: Any) -> Any:
-    if isinstance(value, dict):
-        return getattr(transforms, value["transform"])(**value["fields"])
-    return tuple(value) if isinstance(value, list) else value
+def _doubt(model: Composed, header: dict[str, Any], fields: dict[str, Any]) -> str | None:
+    """Why the code that was passed seems not to be the code that was saved."""
+    saved, given = header["structure"]["rule"], _fields.encode(fields.get("rule", model.rule))
+    if "built_in" in saved and "rule" in fields:
+        same = given == saved
+    elif header.get("probe") and (now := probe(model)):
+        same = probes_agree(header["probe"], now)
+    else:
+        same = given["code"] == saved["code"]
+    if same:
+        return None
+    if given["code"] == saved["code"]:
+        return f"was saved with other code than this rule {given['code']} and its transform"
+    return f"was saved with the rule {saved['code']}, not with {given['code']}"

@@ -1,6 +1,9 @@
-"""Noise models: how to add each kind of noise, measure it, and make it white and Gaussian."""
+"""Noise models: how to make each kind of noise, measure it, and describe it to a denoiser."""
 
-from jaxshrink.noise._models import Gaussian, NoiseModel, Speckle
+# The names that are not in `__all__` are for the other packages, and not public.
+from jaxshrink.noise._level import white_level
+from jaxshrink.noise._models import Description, Gaussian, NoiseModel, Speckle, describe
+from jaxshrink.noise._names import noise_model
 from jaxshrink.noise._poisson import Poisson
 
 __all__ = ["Gaussian", "NoiseModel", "Poisson", "Speckle"]

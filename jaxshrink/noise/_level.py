@@ -5,7 +5,6 @@ the former does not bias the latter.
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,21 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshrink._arrays import EXACT, is_traced, namespace, safe_sqrt, working_dtype
-from jaxshrink.transforms._dct import dct_matrix
+from jaxshrink._arrays import EXACT, safe_sqrt
+from jaxshrink.noise._sampling import Sample, sample_windows
+from jaxshrink.transforms import dct_matrix
 
-# A sample of windows in an array of one of these lengths bounds both the cost and the number
-# of shapes to compile for.
-_SAMPLE_SIZES = (2**11, 2**15)
 _FLATTEST, _FEWEST = 0.05, 64
-_SPLIT = 0.5
-
-
-class Sample(NamedTuple):
-    windows: Float[Array, "windows ..."]
-    count: Any  # the rest is padding
-    low: Any
-    high: Any
 
 
 class Energies(NamedTuple):
@@ -38,64 +27,56 @@ class Energies(NamedTuple):
     high: Float[Array, " windows"]
     usable: Bool[Array, " windows"]
     span: Float[Array, ""]
-
-
-def sample_windows(image: Any) -> Sample:
-    """Windows on a regular grid over an image of shape (channels, *spatial)."""
-    xp, dtype = namespace(image), working_dtype(image.dtype)
-    channels, *shape = image.shape
-    long_axes = max(1, sum(n >= 4 for n in shape))
-    sides = [min(n, (32, 8, 4)[long_axes - 1]) for n in shape]
-    places = [n - side + 1 for n, side in zip(shape, sides, strict=True)]
-    size = _SAMPLE_SIZES[channels * math.prod(places) > _SAMPLE_SIZES[0]]
-    x, room = image[:size], max(1, size // channels)
-    for done, axis in enumerate(np.argsort(places).tolist()):
-        share = room / math.prod(sorted(places)[done:])
-        count = int(
-            np.clip(places[axis] * share ** (1 / (len(shape) - done)), 1, min(room, places[axis]))
-        )
-        room //= count
-        starts = np.linspace(0, places[axis] - 1, count).round().astype(int)
-        x = x[(slice(None),) * (axis + 1) + ((starts[:, None] + np.arange(sides[axis])).ravel(),)]
-    x = x.reshape(
-        len(x), *[k for n, s in zip(x.shape[1:], sides, strict=True) for k in (n // s, s)]
-    )
-    windows = x.transpose(0, *range(1, x.ndim, 2), *range(2, x.ndim, 2)).reshape(-1, *sides)
-    padded = xp.pad(windows.astype(dtype), [(0, size - len(windows))] + [(0, 0)] * len(sides))
-    return Sample(
-        padded, np.int32(len(windows)), image.min().astype(dtype), image.max().astype(dtype)
-    )
+    patched: Any  # whether windows with missing pixels had to be used
 
 
 def energies(sample: Sample, *, clipped_below: bool = True) -> Energies:
-    windows, count, low, high = sample
-    sides, axes = windows.shape[1:], tuple(range(1, windows.ndim))
-    span = jax.lax.stop_gradient(jnp.where(high > low, high - low, 1))
-    flat = ((windows - low) / span).reshape(len(windows), -1)
+    span = jax.lax.stop_gradient(jnp.where(sample.high > sample.low, sample.high - sample.low, 1))
+    flat = ((sample.windows - sample.low) / span).reshape(len(sample.windows), -1)
+    usable, present, patched = _unsaturated(sample, clipped_below), jnp.ones(()), jnp.array(False)
+    if sample.valid is not None:
+        # A missing pixel takes its window's mean, and so brings no noise.
+        valid = sample.valid.reshape(flat.shape)
+        present = jnp.maximum(valid.mean(1, keepdims=True, dtype=flat.dtype), 1e-3)
+        flat = jnp.where(valid, flat, (flat * valid).mean(1, keepdims=True) / present)
+        complete = usable & valid.all(1)
+        patched = complete.sum() < jnp.minimum(16 * _FEWEST, usable.sum() / 4)
+        usable = jnp.where(patched, usable & (present[:, 0] > 0.2), complete)
 
-    # Saturation and constant borders hold less noise than the rest. They show as the image's
-    # extreme values, and as whole rows or columns of one value.
-    usable = jnp.arange(len(windows)) < count
+    basis, averages = (m.astype(flat.dtype) for m in _two_bands(sample.windows.shape[1:]))
+    squares = jnp.matmul(flat - flat[:, :1], basis.T, precision=EXACT) ** 2
+    low, high = (jnp.matmul(squares, averages, precision=EXACT) / present.astype(flat.dtype)).T
+    return Energies(flat.mean(1), low, high, usable, span, patched)
+
+
+def _unsaturated(sample: Sample, clipped_below: bool) -> Bool[Array, " windows"]:
+    """Saturation and constant borders hold less noise than the rest.
+
+    They show as whole rows or columns of one value, and as the image's extreme values.
+    """
+    windows = sample.windows
+    axes = tuple(range(1, windows.ndim))
+    usable = jnp.arange(len(windows)) < sample.count
     for axis in axes:
         if windows.shape[axis] >= 4:
             varies = jnp.any(windows != jax.lax.slice_in_dim(windows, 0, 1, axis=axis), axis)
             usable &= varies.reshape(len(windows), -1).all(1)
-    extreme = (windows == high) | ((windows == low) & clipped_below)
+    extreme = (windows == sample.high) | ((windows == sample.low) & clipped_below)
     unclipped = usable & ~extreme.any(axes)
-    usable = jnp.where(unclipped.sum() >= _FEWEST, unclipped, usable)
-
-    basis = functools.reduce(np.kron, map(dct_matrix, sides)).astype(flat.dtype)
-    frequency = sum(np.ix_(*[np.arange(s) / max(s - 1, 1) for s in sides]))
-    frequency = np.ravel(frequency) / max(1, sum(s > 1 for s in sides))
-    bands = np.stack([(frequency > 0) & (frequency <= _SPLIT + 1e-9), frequency > _SPLIT + 1e-9], 1)
-    squares = jnp.matmul(flat - flat[:, :1], basis.T, precision=EXACT) ** 2
-    means = jnp.matmul(
-        squares, (bands / np.maximum(bands.sum(0), 1)).astype(flat.dtype), precision=EXACT
-    )
-    return Energies(flat.mean(1), means[:, 0], means[:, 1], usable, span)
+    return jnp.where(unclipped.sum() >= _FEWEST, unclipped, usable)
 
 
-def flattest(score: Array, usable: Array, share: float) -> Bool[Array, " windows"]:
+def _two_bands(sides: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """A flattened window's DCT, and the averages over its low and its high frequencies."""
+    basis = functools.reduce(np.kron, map(dct_matrix, sides))
+    along_each_axis = np.ix_(*[np.arange(side) / max(side - 1, 1) for side in sides])
+    frequency = np.ravel(sum(along_each_axis)) / max(1, sum(side > 1 for side in sides))
+    high = frequency > 0.5 + 1e-9
+    bands = np.stack([(frequency > 0) & ~high, high], 1)
+    return basis, bands / np.maximum(bands.sum(0), 1)
+
+
+def flattest(score: Array, usable: Array, share: Any) -> Bool[Array, " windows"]:
     """The usable windows with the lowest scores."""
     score = jax.lax.stop_gradient(jnp.where(usable, score, jnp.inf))
     wanted = jnp.maximum(share * usable.sum(), _FEWEST)
@@ -106,25 +87,25 @@ def flattest(score: Array, usable: Array, share: float) -> Bool[Array, " windows
         enough = jnp.sum(score <= jnp.exp2(middle)) >= wanted
         return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
 
-    _, limit = jax.lax.fori_loop(0, 26, halve, (jnp.float32(-64), jnp.float32(32)))
+    zero = jnp.zeros_like(score[0], jnp.float32)
+    _, limit = jax.lax.fori_loop(0, 26, halve, (zero - 64, zero + 32))
     return usable & (score <= jnp.exp2(limit))
 
 
 @jax.jit
 def _level(sample: Sample) -> Float[Array, ""]:
     e = energies(sample)
-    chosen = flattest(e.low, e.usable, _FLATTEST)
+    # Patching ties the two bands together, so that a narrow choice would bias the level.
+    chosen = flattest(e.low, e.usable, jnp.where(e.patched, 0.6, _FLATTEST))
     return e.span * safe_sqrt(jnp.sum(e.high * chosen) / jnp.maximum(chosen.sum(), 1))
 
 
-def per_item(fn: Any, items: Any) -> Any:
-    """`fn` of each item's window sample, stacked. Host arrays give host arrays."""
-    if namespace(items) is jnp:
-        return jax.lax.map(lambda image: fn(sample_windows(image)), items)
-    results = [fn(sample_windows(image)) for image in items]
-    stack = jnp.stack if is_traced(results) else np.stack
-    return jax.tree.map(lambda *values: stack(values), *results)
+def white_level(image: Any, valid: Any = None) -> Any:
+    """The level of white Gaussian noise in a (channels, *spatial) image."""
+    return like(image, _level(sample_windows(image, valid)))
 
 
-def estimated_levels(items: Float[Any, "items channels *spatial"]) -> Float[Any, " items"]:
-    return per_item(_level, items)
+def like(image: Any, found: Any) -> Any:
+    """What was found out about a host array, on the host too: NumPy compiles nothing."""
+    traced = isinstance(jax.tree.leaves(found)[0], jax.core.Tracer)
+    return found if traced or isinstance(image, jax.Array) else jax.device_get(found)

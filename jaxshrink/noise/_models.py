@@ -1,6 +1,7 @@
 """The interface of a noise model, and Gaussian and speckle noise."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,21 +10,35 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._arrays import namespace, working_dtype
-from jaxshrink.noise._level import estimated_levels
+from jaxshrink._pytree import register
+from jaxshrink.noise._level import white_level
 
 
-class Stabilised(NamedTuple):
-    """Images of shape (items, channels, *spatial) whose noise is now white and Gaussian."""
+class Description(NamedTuple):
+    """One (channels, *spatial) image whose noise is, or has been made, Gaussian.
 
-    items: Any
+    Attributes:
+        image: what to denoise.
+        sigma: its noise level, which broadcasts against it.
+        found: the model's parameters, given or estimated.
+        invert: takes the denoised `image` back to the caller's, if that was transformed.
+        correlation: the noise's autocorrelation at centred lags, or None if it is white.
+    """
+
+    image: Any
     sigma: Any
-    invert: Callable[[Any], Any]
-    found: dict[str, Any]  # the model's parameters, given or estimated, per item
+    found: dict[str, Any]
+    invert: Callable[[Any], Any] | None = None
+    correlation: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
 class NoiseModel:
-    """The base of `Gaussian`, `Speckle` and `Poisson`."""
+    """The base of the noise models. Each is a pytree whose leaves are its parameters."""
+
+    def __init_subclass__(cls) -> None:
+        fields = [name for base in cls.__mro__ for name in inspect.get_annotations(base)]
+        register(cls, tuple(dict.fromkeys(fields)), ())
 
     def corrupt(self, key: Array, clean: ArrayLike, sigma: ArrayLike | None = None) -> Array:
         """Add noise of level `sigma` to one image. Nothing is clipped or rounded."""
@@ -33,12 +48,19 @@ class NoiseModel:
     def _corrupt(self, key: Array, clean: Array, sigma: Any) -> Array:
         raise NotImplementedError
 
-    def _stabilise(self, items: Any, sigma: Any) -> Stabilised:
-        """`sigma` has one value per item, or is None to estimate it."""
+    def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
         raise NotImplementedError
 
 
-def _required(sigma: Any) -> Any:
+def describe(noise: NoiseModel, image: Any, sigma: Any, valid: Any = None) -> Description:
+    """What a denoiser needs to know of one (channels, *spatial) image's noise.
+
+    A `sigma` of None is estimated, from the pixels that are `valid`.
+    """
+    return noise._describe(image, sigma, valid)
+
+
+def required(sigma: Any) -> Any:
     if sigma is None:
         raise ValueError("corrupt needs the noise level; pass sigma")
     return sigma
@@ -48,11 +70,11 @@ class Gaussian(NoiseModel):
     """Additive white Gaussian noise with standard deviation σ."""
 
     def _corrupt(self, key: Array, clean: Array, sigma: Any) -> Array:
-        return clean + _required(sigma) * jax.random.normal(key, clean.shape, clean.dtype)
+        return clean + required(sigma) * jax.random.normal(key, clean.shape, clean.dtype)
 
-    def _stabilise(self, items: Any, sigma: Any) -> Stabilised:
-        sigma = estimated_levels(items) if sigma is None else sigma
-        return Stabilised(items, sigma, lambda estimate: estimate, {"sigma": sigma})
+    def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
+        sigma = white_level(image, valid) if sigma is None else sigma
+        return Description(image, sigma, {"sigma": sigma})
 
 
 class Speckle(NoiseModel):
@@ -63,44 +85,44 @@ class Speckle(NoiseModel):
     """
 
     def _corrupt(self, key: Array, clean: Array, sigma: Any) -> Array:
-        looks = 1 / jnp.maximum(jnp.square(_required(sigma)), 1e-12)
+        looks = 1 / jnp.maximum(jnp.square(required(sigma)), 1e-12)
         factor = jax.random.gamma(key, looks, clean.shape, clean.dtype) / looks
         return clean * jnp.where(sigma > 0, factor, 1)
 
-    def _stabilise(self, items: Any, sigma: Any) -> Stabilised:
-        xp, x = namespace(items, sigma), items.astype(working_dtype(items.dtype))
+    def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
+        xp, x = namespace(image, sigma), image.astype(working_dtype(image.dtype))
         # asinh is the logarithm above this knee, and also takes zero and negative pixels.
-        knee = item_mean(abs(x)) / 20
+        knee = valid_mean(abs(x), valid) / 20
         knee = xp.where(knee > 0, knee, 1)
         z = xp.arcsinh(x / knee)
         # The logarithm's variance is trigamma(1 / σ²); these are its first three terms.
         if sigma is None:
-            level = estimated_levels(z)
+            level = white_level(z, valid)
             sigma = level / (1 + level**2 / 2) ** 0.5
         else:
             level = sigma * (1 + sigma**2 / 2 + sigma**4 / 6) ** 0.5
 
         def invert(estimate: Any) -> Any:
-            restored = with_mean_of(x, knee * namespace(estimate).sinh(estimate))
-            return namespace(restored, level).where(per_pixel(level, x) > 0, restored, x)
+            restored = with_mean_of(x, knee * namespace(estimate).sinh(estimate), valid)
+            return namespace(restored, level).where(level > 0, restored, x)
 
-        return Stabilised(z, level, invert, {"sigma": sigma})
-
-
-def per_pixel(values: Any, items: Any) -> Any:
-    return values.reshape(-1, *[1] * (items.ndim - 1))
+        return Description(z, level, {"sigma": sigma}, invert)
 
 
-def item_mean(items: Any) -> Any:
-    return items.mean(tuple(range(1, items.ndim)), keepdims=True)
+def valid_mean(x: Any, valid: Any, axes: tuple[int, ...] | None = None) -> Any:
+    """The mean of the valid pixels, with `axes` (by default all) kept at length 1."""
+    if valid is None:
+        return x.mean(axes, keepdims=True)
+    share = valid.mean(axes, keepdims=True).astype(x.dtype)
+    return (x * valid).mean(axes, keepdims=True) / namespace(share).where(share > 0, share, 1)
 
 
-def with_mean_of(noisy: Any, estimate: Any) -> Any:
+def with_mean_of(noisy: Any, estimate: Any, valid: Any) -> Any:
     """Rescale each channel to the noisy one's mean, which is unbiased.
 
     Smoothing under a concave transform darkens, by an amount that depends on the image.
     """
-    xp, axes = namespace(noisy, estimate), tuple(range(2, noisy.ndim))
-    wanted, found = noisy.mean(axes, keepdims=True), estimate.mean(axes, keepdims=True)
+    xp, axes = namespace(noisy, estimate), tuple(range(1, noisy.ndim))
+    wanted, found = valid_mean(noisy, valid, axes), valid_mean(estimate, valid, axes)
     plausible = abs(wanted - found) < abs(found)
     return estimate * xp.where(plausible, wanted / xp.where(plausible, found, 1), 1)

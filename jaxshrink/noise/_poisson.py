@@ -1,17 +1,19 @@
 """Poisson-Gaussian noise: estimation, stabilisation, and the unbiased inverse."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxshrink._arrays import is_traced, namespace, safe_sqrt, working_dtype
-from jaxshrink.noise._level import Sample, energies, flattest, per_item
-from jaxshrink.noise._models import NoiseModel, Stabilised, item_mean, per_pixel, with_mean_of
+from jaxshrink._keys import as_type
+from jaxshrink.noise._level import energies, flattest, like
+from jaxshrink.noise._models import Description, NoiseModel, valid_mean, with_mean_of
+from jaxshrink.noise._sampling import Sample, sample_windows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,7 +43,9 @@ class Poisson(NoiseModel):
         if sigma is None and self.gain is None:
             raise ValueError("corrupt needs the noise level; pass sigma, or set gain")
         gain, offset, read = self._known(clean.mean(), sigma)
-        first, second = jax.random.split(key)
+        first, second = jax.random.split(
+            as_type(key, "threefry2x32")
+        )  # The sampler takes no other.
         unit = jnp.where(gain > 0, gain, 1)
         photons = jax.random.poisson(first, jnp.maximum(clean - offset, 0) / unit)
         counted = jnp.where(gain > 0, unit * photons + offset, clean)
@@ -60,15 +64,17 @@ class Poisson(NoiseModel):
             read,
         )
 
-    def _stabilise(self, items: Any, sigma: Any) -> Stabilised:
-        x = items.astype(working_dtype(items.dtype))
-        mean, given = item_mean(x).ravel(), (self.gain, self.offset, self.read_noise)
+    def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
+        x, given = (
+            image.astype(working_dtype(image.dtype)),
+            (self.gain, self.offset, self.read_noise),
+        )
         if sigma is None and any(value is None for value in given):
-            found = per_item(functools.partial(_estimate, *given), x)
+            found = like(x, _estimate(*given, sample_windows(x, valid)))
         else:
-            found = self._known(mean, sigma)
+            found = self._known(valid_mean(x, valid), sigma)
         xp = namespace(x, found)
-        gain, offset, read = (per_pixel(xp.zeros_like(mean) + v, x).astype(x.dtype) for v in found)
+        gain, offset, read = (xp.asarray(value, x.dtype) for value in found)
         # As the gain vanishes the transform turns linear; the floor keeps float32 precise there.
         noisy = (gain > 0) | (read > 0)
         unit = xp.where(noisy, xp.maximum(gain, read / 300), 1)
@@ -77,12 +83,11 @@ class Poisson(NoiseModel):
         z = 2 * xp.maximum((x - offset) / unit + 3 / 8 + shift, 1e-6) ** 0.5
 
         def invert(estimate: Any) -> Any:
-            restored = with_mean_of(x - offset, unit * (unbiased_inverse(estimate) - shift))
+            restored = with_mean_of(x - offset, unit * (unbiased_inverse(estimate) - shift), valid)
             return namespace(restored).where(noisy, restored + offset, x)
 
-        names = ("gain", "offset", "read_noise")
-        parameters = {n: v.ravel() for n, v in zip(names, (gain, offset, read), strict=True)}
-        return Stabilised(z, xp.ones_like(mean), invert, parameters)
+        parameters = {"gain": gain, "offset": offset, "read_noise": read}
+        return Description(z, np.ones((), x.dtype), parameters, invert)
 
 
 def unbiased_inverse(z: Any) -> Any:
@@ -104,7 +109,10 @@ def _estimate(gain: Any, offset: Any, read: Any, sample: Sample) -> tuple[Array,
 
     def refit(line: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         variance = jnp.maximum(line[0] * level + line[1], floor)
-        weight = flattest(e.low / variance, e.usable, 0.2) * (floor / variance) ** 2
+        weight = (
+            flattest(e.low / variance, e.usable, jnp.where(e.patched, 0.6, 0.2))
+            * (floor / variance) ** 2
+        )
         weight /= weight.sum() + 1e-12
         m, v = weight @ level, weight @ e.high
         if gain is not None:

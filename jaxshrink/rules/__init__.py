@@ -1,9 +1,12 @@
 """Shrinkage rules: coefficients in, coefficients out."""
 
-from jaxshrink.rules._diffusivities import coupled, energy, fab, perona_malik
-from jaxshrink.rules._neighbourhoods import bivariate, neigh, wiener
-from jaxshrink.rules._slices import piecewise_linear
-from jaxshrink.rules._thresholds import garrote, hard, soft
+# The names that are not in `__all__` are for the other packages, and not public.
+from jaxshrink.rules import _risk as risk
+from jaxshrink.rules._context import Context, context_gains, magnitude, project
+from jaxshrink.rules._diffusivities import Coupled, coupled, energy, fab, perona_malik
+from jaxshrink.rules._neighbourhoods import bivariate, joint_bilateral, neigh, wiener, window_sum
+from jaxshrink.rules._slices import piecewise_linear, slice_basis
+from jaxshrink.rules._thresholds import garrote, hard, james_stein, soft
 from jaxshrink.rules._two_pixel import pyramid_diffusion, tv_diffusion, tv_regularisation
 
 __all__ = [

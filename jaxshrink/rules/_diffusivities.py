@@ -1,6 +1,7 @@
 """Diffusivities, and the coupled rule that each one defines."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._arrays import materialise
+from jaxshrink._arrays import materialise, squared
 
 
 def energy(details: Any) -> Array:
@@ -25,7 +26,7 @@ def energy(details: Any) -> Array:
             f"a coupled rule takes the 1, 3 or 7 bands of one wavelet level along the first "
             f"axis, not {len(details)}; stack them as (x, y, xy)"
         )
-    terms = [(i + 1).bit_count() * jnp.square(band) for i, band in enumerate(details)]
+    terms = [(i + 1).bit_count() * squared(band) for i, band in enumerate(details)]
     return functools.reduce(jnp.add, terms)
 
 
@@ -45,12 +46,34 @@ def coupled(diffusivity: Callable[..., Array]) -> Callable[..., Any]:
     >>> rule(jnp.array([2.0, 0.0, 0.0]), contrast=2.0).tolist()
     [1.0, 0.0, 0.0]
     """
+    return Coupled(diffusivity)
 
-    @functools.wraps(diffusivity)
-    def rule(details: Any, *args: Any, **kwargs: Any) -> Any:
-        return scaled(details, 1 - diffusivity(energy(details), *args, **kwargs))
 
-    return rule
+class Coupled:
+    """What `coupled` returns. Unlike a closure it can be pickled, and equal rules are equal."""
+
+    def __init__(self, diffusivity: Callable[..., Array]) -> None:
+        functools.update_wrapper(self, diffusivity)
+        self.diffusivity = diffusivity
+
+    def __call__(self, details: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return scaled(details, 1 - self.diffusivity(energy(details), *args, **kwargs))
+
+    def __reduce__(self) -> tuple[Any, ...] | str:
+        # As a decorator it has taken the diffusivity's name, and is found under that.
+        name = getattr(self, "__qualname__", "")
+        if getattr(sys.modules.get(self.__module__), name, None) is self:
+            return name
+        return coupled, (self.diffusivity,)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coupled) and self.diffusivity == other.diffusivity
+
+    def __hash__(self) -> int:
+        return hash(self.diffusivity)
+
+    def __repr__(self) -> str:
+        return f"coupled({getattr(self, '__name__', self.diffusivity)})"
 
 
 def perona_malik(s2: ArrayLike, contrast: ArrayLike) -> Array:

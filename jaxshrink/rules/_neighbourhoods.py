@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._arrays import along, materialise, pad_last, safe_sqrt
+from jaxshrink._arrays import along, materialise, pad_last, squared
 from jaxshrink._checks import check_odd
-from jaxshrink.rules._thresholds import james_stein
+from jaxshrink.rules._thresholds import james_stein, soft_gain
 
 
 def window_sum(x: Array, window: int, gap: int = 1, dims: int = 2) -> Array:
@@ -35,7 +35,7 @@ def neigh(
     >>> neigh(jnp.array([0.0, 3.0, 4.0, 0.0]), 2.5, spatial_dims=1).tolist()
     [0.0, 2.25, 3.0, 0.0]
     """
-    return w * james_stein(window_sum(w * w, window, gap, spatial_dims), jnp.square(threshold))
+    return w * james_stein(window_sum(squared(w), window, gap, spatial_dims), jnp.square(threshold))
 
 
 def wiener(w: Array, *, window: int = 5, gap: int = 1, spatial_dims: int = 2) -> Array:
@@ -58,9 +58,10 @@ def bivariate(
     For w and its parent in units of the noise level, w ↦ (1 - strength √3 / (s r))₊ w, with
     r² = w² + parent² and the local signal variance s² = (mean(w²) - 1)₊.
     """
-    variance = window_sum(w * w, window, gap, spatial_dims) / window**spatial_dims - 1
-    size = safe_sqrt(variance) * safe_sqrt(w * w + jnp.square(parent))
-    return w * james_stein(size, 3**0.5 * jnp.asarray(strength))
+    variance = window_sum(squared(w), window, gap, spatial_dims) / window**spatial_dims - 1
+    # Beyond the limit the gain is 1 anyway, and the product would overflow.
+    size2 = jnp.clip(variance, 0, 1e12) * (squared(w) + squared(parent))
+    return w * soft_gain(size2, 3**0.5 * jnp.asarray(strength))
 
 
 def joint_bilateral(

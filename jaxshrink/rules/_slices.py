@@ -30,9 +30,3 @@ def slice_basis(w: Float[Array, "..."], knots: Float[Array, " knots"]) -> Array:
     )
     hat = jnp.minimum((abs(w) - left) / (centre - left), (right - abs(w)) / (right - centre))
     return jnp.sign(w) * jnp.maximum(hat, 0)
-
-
-def sparsity_index(details: Float[Array, "bands ..."], dc: float) -> Float[Array, "..."]:
-    """The concentration index (M max|a| / ‖a‖₁ - 1) / (M - 1) of a = (dc, *details)."""
-    size = abs(details)
-    return ((len(size) + 1) * jnp.maximum(size.max(0), dc) / (size.sum(0) + dc) - 1) / len(size)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxshrink._arrays import squared
 from jaxshrink.rules._diffusivities import energy, scaled
 
 
@@ -21,7 +22,7 @@ def soft(details: Any, threshold: ArrayLike, *, coupled: bool = False) -> Any:
     if not coupled:
         t = jnp.asarray(threshold)
         return jax.tree.map(lambda w: w - jnp.where(abs(w) > t, jnp.sign(w) * t, w), details)
-    return _threshold(details, threshold, lambda s2: 1 - threshold * jax.lax.rsqrt(s2), coupled)
+    return scaled(details, soft_gain(energy(details), threshold))
 
 
 def hard(details: Any, threshold: ArrayLike, *, coupled: bool = False) -> Any:
@@ -42,17 +43,24 @@ def garrote(details: Any, threshold: ArrayLike, *, coupled: bool = False) -> Any
     return _threshold(details, threshold, lambda s2: 1 - jnp.square(threshold) / s2, coupled)
 
 
+def soft_gain(s2: Array, threshold: ArrayLike) -> Array:
+    """The gain (1 - threshold / s)₊."""
+    return _above(s2, jnp.square(threshold), lambda safe: 1 - threshold * jax.lax.rsqrt(safe))
+
+
 def james_stein(s2: Array, limit: ArrayLike) -> Array:
     """The gain (1 - limit / s²)₊."""
     return _above(s2, limit, lambda safe: 1 - jnp.divide(limit, safe))
 
 
 def _above(s2: Array, limit: ArrayLike, gain: Callable[[Array], Array]) -> Array:
-    # The gain never sees a magnitude at or near 0, where its gradient would be NaN.
-    return jnp.where(s2 > limit, gain(jnp.maximum(s2, 1e-18)), 0)
+    # The gain never sees the small magnitudes that are dropped. Its derivatives overflow there,
+    # and 0 × ∞ would make those of the result NaN.
+    kept = s2 > limit
+    return jnp.where(kept, gain(jnp.where(kept, jnp.maximum(s2, 1e-18), 1)), 0)
 
 
 def _threshold(details: Any, t: ArrayLike, gain: Callable[[Array], Array], coupled: bool) -> Any:
     if coupled:
         return scaled(details, _above(energy(details), jnp.square(t), gain))
-    return jax.tree.map(lambda w: w * _above(jnp.square(w), jnp.square(t), gain), details)
+    return jax.tree.map(lambda w: w * _above(squared(w), jnp.square(t), gain), details)

@@ -1,5 +1,46 @@
-"""How anything is run: axes and input checks, colour, tiles, devices, compiler options."""
+"""How anything is run: axes and input checks, colour, tiles, devices, compiler options.
 
-from jaxshrink.runtime._restore import noise_model, noise_parameters
+An image's way is in `_restore.py`. Nothing here knows any one method or transform.
+"""
 
-__all__ = ["noise_model", "noise_parameters"]
+from jaxshrink.runtime._colour import to_opponent
+from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime._devices import (
+    map_items,
+    mesh_of,
+    on_cpu,
+    outside_callers_mesh,
+    per_device,
+    spread,
+)
+from jaxshrink.runtime._input import Input, as_array, checked_sigma, value_range
+from jaxshrink.runtime._layout import Layout
+from jaxshrink.runtime._memory import explain_memory_errors
+from jaxshrink.runtime._plan import items_per_step
+from jaxshrink.runtime._restore import measure, noise_parameters, restore
+from jaxshrink.runtime._streamed import to_host
+from jaxshrink.runtime._tile import Footprint, Tile
+
+__all__ = [
+    "Footprint",
+    "Input",
+    "Layout",
+    "Tile",
+    "as_array",
+    "checked_sigma",
+    "explain_memory_errors",
+    "items_per_step",
+    "map_items",
+    "measure",
+    "mesh_of",
+    "noise_parameters",
+    "on_cpu",
+    "outside_callers_mesh",
+    "per_device",
+    "restore",
+    "spread",
+    "to_host",
+    "to_opponent",
+    "tuned_jit",
+    "value_range",
+]

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxshrink.transforms._dct import dct_matrix
+from jaxshrink._arrays import safe_sqrt
+from jaxshrink.transforms import dct_matrix
 
 # Rows: brightness, red against blue, green against magenta.
 _OPPONENT = dct_matrix(3)
@@ -23,3 +24,8 @@ def to_opponent(x: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]
 
 def from_opponent(x: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
     return _mix(_OPPONENT.T, x)
+
+
+def opponent_levels(levels: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
+    """The noise levels after `to_opponent`, from those of independent channels."""
+    return safe_sqrt(_mix(_OPPONENT**2, levels**2))

@@ -8,29 +8,22 @@ import jax
 import numpy as np
 
 from jaxshrink._arrays import is_traced
+from jaxshrink._compat import CPU_COMPILER_OPTIONS
 from jaxshrink.runtime._devices import on_cpu
-
-_CPU_OPTIONS = {
-    # Some XLA versions drop optimization barriers before fusing, which undoes `materialise`.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-    "xla_cpu_prefer_vector_width": 512,
-    # Where XLA still has the older loop emitters, they compile and run stencils faster.
-    "xla_cpu_use_fusion_emitters": False,
-}
 
 
 def inside_jit() -> bool:
     """Whether operations on known values are being staged into someone's program."""
-    return is_traced(jax.lax.neg(np.float32(0)))
+    return isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer)
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    return {name: value for name, value in _CPU_OPTIONS.items() if on_cpu() and _known(name, value)}
+    options = CPU_COMPILER_OPTIONS if on_cpu() else {}
+    return {name: value for name, value in options.items() if _known(name, value)}
 
 
 def _known(name: str, value: Any) -> bool:
-    """XLA's options are not a stable interface."""
     try:
         jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:

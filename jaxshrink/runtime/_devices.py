@@ -1,11 +1,16 @@
 """Mapping a function over items: in chunks that suit the back end, and across devices."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxshrink._compat import no_mesh
 
 _AXIS = "items"
 
@@ -14,19 +19,80 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def items_per_step(size: int) -> int:
-    """How many items of `size` samples to vmap: a CPU wants them in cache, a GPU wants many."""
-    return max(1, (2**15 if on_cpu() else 2**23) // size)
-
-
-def map_items(fn: Callable[[Any], Any], items: Any, size: int) -> Any:
-    """`fn` over the leading axis of `items`, each of about `size` samples."""
-    count, step = len(jax.tree.leaves(items)[0]), items_per_step(size)
+def map_items(fn: Callable[[Any], Any], items: Any, step: int) -> Any:
+    """`fn` over the leading axis of `items`, vectorised over at most `step` of them at once."""
+    count = len(jax.tree.leaves(items)[0])
     if count == 1:
         return jax.tree.map(lambda y: y[None], fn(jax.tree.map(lambda x: x[0], items)))
     # A step that divides the count spares the remainder its own compilation.
-    step = max(k for k in range(1, min(step, count) + 1) if count % k == 0)
+    even = max(k for k in range(1, min(step, count) + 1) if count % k == 0)
+    step = even if on_cpu() or 2 * even > min(step, count) else step
     return jax.lax.map(fn, items, batch_size=step if step > 1 else None)
+
+
+def map_batch(fn: Callable[[Any], Any], items: Any, batch: tuple[int, ...], step: int) -> Any:
+    """`fn` over the leading axes `batch` of `items`, each of which stays on its device.
+
+    A loop over a sharded axis would gather it. So an axis is split into as many lanes as it
+    could have shards. The lanes are vectorised, which the compiler can divide among devices,
+    and the loop runs within each.
+    """
+    if not batch:
+        return fn(items)
+    mesh = jax.typeof(jax.tree.leaves(items)[0]).sharding.mesh
+    devices = _devices_for(mesh)
+    if devices == 1:
+        merged = _reshaped(items, len(batch), (math.prod(batch),))
+        return _reshaped(map_items(fn, merged, step), 1, batch)
+    lanes = math.gcd(batch[0], devices)
+    if mesh.empty:  # All lanes may turn out to be on one device.
+        step = max(1, step // lanes)
+    within = math.prod(batch[1:])
+
+    def lane(items: Any) -> Any:
+        rest = functools.partial(map_batch, fn, batch=batch[1:], step=step)
+        return map_items(rest, items, max(1, step // within))
+
+    results = jax.vmap(lane)(_reshaped(items, 1, (lanes, batch[0] // lanes)))
+    return _reshaped(results, 2, batch[:1])
+
+
+def _devices_for(mesh: Any) -> int:
+    """Over how many devices the compiler may divide an array whose type has this mesh."""
+    if mesh.empty:
+        mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:  # `jit` may have been given shardings that its tracers do not show.
+        return jax.device_count()
+    return math.prod(n for name, n in mesh.shape.items() if name not in mesh.manual_axes)
+
+
+def _reshaped(tree: Any, axes: int, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[axes:]), tree)
+
+
+def with_automatic_sharding(fn: Callable[[Any], Any], arguments: Any, like: Any) -> Any:
+    """`fn(arguments)`, sharded as `like` is, without an explicit mesh's demands on each step."""
+    sharding = jax.typeof(like).sharding
+    if not sharding.mesh.explicit_axes:
+        meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments)]
+        meshes = [m for m in (*meshes, jax.sharding.get_abstract_mesh()) if m.explicit_axes]
+        if not meshes:
+            return fn(arguments)
+        sharding = NamedSharding(meshes[0], PartitionSpec())
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        axes = sharding.mesh.explicit_axes
+        return jax.sharding.auto_axes(fn, axes=axes, out_sharding=sharding.spec)(arguments)
+
+
+def under_a_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+@contextlib.contextmanager
+def outside_callers_mesh() -> Iterator[None]:
+    """For work that starts from host arrays, and places them itself."""
+    with no_mesh() if under_a_mesh() else contextlib.nullcontext():
+        yield
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:

@@ -1,10 +1,15 @@
-"""Analysis and synthesis. Each transform has `analyse(x)` and `synthesise(coefficients)`."""
+"""Analysis and synthesis, behind the protocol `Transform`."""
 
-from jaxshrink.transforms._coefficients import Coefficients
-from jaxshrink.transforms._dct import WindowedDCT
+# The names that are not in `__all__` are for the other packages, and not public.
+from jaxshrink.transforms import _windows as windows
+from jaxshrink.transforms._borders import BOUNDARIES, extend, fold
+from jaxshrink.transforms._coefficients import Bands, Coefficients
+from jaxshrink.transforms._dct import WindowedDCT, dct_matrix
 from jaxshrink.transforms._haar import Haar
-from jaxshrink.transforms._lifting import Lifting
+from jaxshrink.transforms._lifting import Lifting, band_weights, count_orders, finest_noise_level
+from jaxshrink.transforms._protocol import Transform, as_transform
 from jaxshrink.transforms._pyramid import Pyramid
 from jaxshrink.transforms._wavelets import DWT, SWT
+from jaxshrink.transforms._weighted_dct import WeightedDCT
 
-__all__ = ["DWT", "SWT", "Coefficients", "Haar", "Lifting", "Pyramid", "WindowedDCT"]
+__all__ = ["DWT", "SWT", "Coefficients", "Haar", "Lifting", "Pyramid", "Transform", "WindowedDCT"]

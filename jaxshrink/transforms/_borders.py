@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from jaxshrink._arrays import pad_last, working_dtype
+from jaxshrink._arrays import pad_last
 
 BOUNDARIES = ("mirror", "periodic")
 
@@ -21,14 +20,3 @@ def fold(index: Any, size: Any, boundary: str) -> Any:
 def extend(x: Array, widths: list[tuple[int, int]], boundary: str) -> Array:
     """Pad the last `len(widths)` axes by any amount."""
     return pad_last(x, widths, "wrap" if boundary == "periodic" else "symmetric")
-
-
-def as_signal(x: ArrayLike, dims: int) -> Array:
-    """`x` as floats, checked to have `dims` trailing axes to transform."""
-    x = jnp.asarray(x)
-    if x.ndim < dims or x.size == 0 or jnp.iscomplexobj(x):
-        raise ValueError(
-            f"a {dims}-D transform needs a real, non-empty array with at least {dims} axes, not "
-            f"{x.dtype}{list(x.shape)}; set spatial_dims to the number of axes to transform"
-        )
-    return x.astype(working_dtype(x.dtype))

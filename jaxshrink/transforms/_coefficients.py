@@ -8,7 +8,9 @@ from jaxtyping import Array
 
 from jaxshrink._pytree import Pytree, static
 
-Bands = tuple[Array, ...]
+# One level's bands: a tuple, or an array with the bands along its first axis.
+Bands = Any
+Rule = Callable[[Bands, int], Sequence[Array] | Array]
 
 
 class Coefficients(Pytree):
@@ -23,11 +25,11 @@ class Coefficients(Pytree):
     """
 
     approximation: Array
-    details: tuple[Bands, ...]
+    details: tuple[tuple[Array, ...], ...]
     shape: tuple[int, ...] = static()
     decisions: Any = None
 
-    def shrink(self, rule: Callable[[Bands, int], Sequence[Array] | Array]) -> "Coefficients":
+    def shrink(self, rule: Rule) -> "Coefficients":
         """Replace each level's bands by `rule(bands, level)`; the finest level is 1."""
         details = tuple(tuple(rule(bands, i + 1)) for i, bands in enumerate(self.details))
         return dataclasses.replace(self, details=details)

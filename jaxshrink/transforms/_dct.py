@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxshrink._arrays import EXACT, along, materialise
 from jaxshrink._checks import check_choice, check_count
-from jaxshrink.transforms._borders import BOUNDARIES, as_signal, extend
-from jaxshrink.transforms._coefficients import Coefficients
+from jaxshrink.transforms._axes import OnAxes
+from jaxshrink.transforms._borders import BOUNDARIES, extend
+from jaxshrink.transforms._coefficients import Coefficients, Rule
 
 
 def dct_matrix(size: int) -> Float[np.ndarray, "frequency sample"]:
@@ -21,7 +22,7 @@ def dct_matrix(size: int) -> Float[np.ndarray, "frequency sample"]:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class WindowedDCT:
+class WindowedDCT(OnAxes):
     """The orthonormal 2-D DCT of every `size` × `size` window that touches the image.
 
     There is one level. Its approximation is the DC band, and its details are the other
@@ -34,25 +35,44 @@ class WindowedDCT:
 
     size: int = 9
     boundary: str = "mirror"
+    axes: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         check_count("size", self.size, 2, 32)
         check_choice("boundary", self.boundary, (*BOUNDARIES, "valid"))
+        self._check_axes()
 
     @property
-    def margin(self) -> int:
-        """How far a pixel's influence reaches through analysis and synthesis."""
+    def margin(self) -> int:  # type: ignore[override]
         return self.size - 1
 
-    def analyse(self, x: Float[ArrayLike, "... height width"]) -> Coefficients:
-        image = as_signal(x, 2)
-        shape = image.shape[-2:]
-        if self.boundary != "valid":
-            image = extend(image, [(self.margin, self.margin)] * 2, self.boundary)
-        dc, *details = self._bands(image)
-        return Coefficients(approximation=dc, details=(tuple(details),), shape=shape)
+    def on_tile(self) -> "WindowedDCT":
+        return self._with(boundary="valid")
 
-    def synthesise(self, coefficients: Coefficients) -> Float[Array, "... height width"]:
+    def width(self, level: int) -> int:
+        return self.size
+
+    def noise_levels(self) -> tuple[tuple[float, ...], ...]:
+        return ((1.0,) * (self.size**2 - 1),)
+
+    def filter(self, x: ArrayLike, rule: Rule) -> Array:
+        """`synthesise(analyse(x).shrink(rule))`, with the many bands kept in one array."""
+        if self.axes:
+            return super().filter(x, rule)
+        bands = self._bands(self._extended(self._signal(x)))
+        shrunk = jnp.asarray(rule(bands[1:], 1))
+        return self._average(materialise(jnp.concatenate([bands[:1], shrunk])))
+
+    def _extended(self, x: Array) -> Array:
+        if self.boundary == "valid":
+            return x
+        return extend(x, [(self.margin, self.margin)] * 2, self.boundary)
+
+    def _analyse(self, x: Float[Array, "... height width"]) -> Coefficients:
+        dc, *details = self._bands(self._extended(x))
+        return Coefficients(approximation=dc, details=(tuple(details),), shape=x.shape[-2:])
+
+    def _synthesise(self, coefficients: Coefficients) -> Float[Array, "... height width"]:
         return self._average(jnp.stack([coefficients.approximation, *coefficients.details[0]]))
 
     def _bands(self, x: Array) -> Float[Array, "bands ... rows columns"]:
@@ -70,6 +90,16 @@ class WindowedDCT:
         for axis in (-2, -1):
             x = self._overlap_add(jnp.tensordot(basis, x, 1, precision=EXACT), axis)
         return x
+
+    def _weights(self, details: Float[Array, "bands rows columns"]) -> Array:
+        """How much each window counts in the average."""
+        return jnp.ones_like(details[0])
+
+    def _coverage(self, weights: Array) -> Array:
+        """The mean weight of the windows over each pixel."""
+        for axis in (-2, -1):
+            weights = self._overlap_add([weights / self.size] * self.size, axis)
+        return weights
 
     def _contributions(self, bands: Float[Array, "bands ..."]) -> Float[Array, "bands ..."]:
         """Each band's share of `_average`, kept apart."""

@@ -2,20 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxshrink._arrays import along, materialise, materialise_gradient, trim
 from jaxshrink._checks import check_choice, check_count
-from jaxshrink.transforms._borders import BOUNDARIES, as_signal, extend
-from jaxshrink.transforms._coefficients import Bands, Coefficients
+from jaxshrink.transforms._axes import OnAxes
+from jaxshrink.transforms._borders import BOUNDARIES, extend
+from jaxshrink.transforms._coefficients import Bands, Coefficients, Rule
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Haar:
-    """Undecimated Haar transform of the last `spatial_dims` axes, of any size.
+class Haar(OnAxes):
+    """Undecimated Haar transform of the last `spatial_dims` axes, or of `axes`, of any size.
 
     Coefficients are orthonormal: white noise of level σ has level σ in every band. With
     "periodic" borders the bands have the signal's shape; with "mirror" they extend past it.
@@ -31,42 +31,53 @@ class Haar:
     levels: int = 4
     boundary: str = "mirror"
     spatial_dims: int = 2
+    axes: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         check_count("levels", self.levels, 1, 12)
         check_choice("boundary", self.boundary, (*BOUNDARIES, "valid"))
         check_count("spatial_dims", self.spatial_dims, 1, 3)
+        self._check_axes()
 
     @property
-    def margin(self) -> int:
-        """How far a sample's influence reaches through analysis and synthesis."""
+    def margin(self) -> int:  # type: ignore[override]
         return 2**self.levels - 1
 
-    def analyse(self, x: Float[ArrayLike, "..."]) -> Coefficients:
-        signal = as_signal(x, self.spatial_dims)
-        lows = self._approximations(signal)
+    def on_tile(self) -> "Haar":
+        return self._with(boundary="valid")
+
+    def on_torus(self) -> "Haar":
+        return self._with(boundary="periodic")
+
+    def noise_levels(self) -> tuple[tuple[float, ...], ...]:
+        return ((1.0,) * (2**self.spatial_dims - 1),) * self.levels
+
+    def _analyse(self, x: Float[Array, "..."]) -> Coefficients:
+        lows = self._approximations(x)
         return Coefficients(
             approximation=lows[-1],
             details=tuple(self._split(low, k)[1:] for k, low in enumerate(lows[:-1])),
-            shape=signal.shape[-self.spatial_dims :],
+            shape=x.shape[-self.spatial_dims :],
         )
 
-    def synthesise(self, coefficients: Coefficients) -> Float[Array, "..."]:
+    def _synthesise(self, coefficients: Coefficients) -> Float[Array, "..."]:
         low = coefficients.approximation
         for k in reversed(range(self.levels)):
             low = self._merge(low, coefficients.details[k], k)
         return low
 
-    def _filter(self, x: Array, rule: Callable[[Bands, int], Bands]) -> Array:
+    def filter(self, x: ArrayLike, rule: Rule) -> Array:
         """`synthesise(analyse(x).shrink(rule))`, with a gradient that stores no details.
 
         Recomputing them level by level is quicker than keeping them.
         """
+        if self.axes:
+            return super().filter(x, rule)
 
         def level(k: int, low: Array, finer: Array) -> Array:
             return self._merge(low, rule(self._split(finer, k)[1:], k + 1), k)
 
-        *lows, low = self._approximations(x)
+        *lows, low = self._approximations(self._signal(x))
         for k in reversed(range(self.levels)):
             low = jax.checkpoint(functools.partial(level, k))(low, lows[k])
         return low

@@ -5,11 +5,12 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxshrink._arrays import along, materialise
 from jaxshrink._checks import check_choice, check_count
-from jaxshrink.transforms._borders import BOUNDARIES, as_signal, extend
+from jaxshrink.transforms._axes import OnAxes
+from jaxshrink.transforms._borders import BOUNDARIES, extend
 from jaxshrink.transforms._coefficients import Coefficients, halved_shapes
 from jaxshrink.transforms._wavelets import interleave
 
@@ -23,8 +24,8 @@ Maps = tuple[tuple[Array, Array, Array], ...]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Lifting:
-    """Claypoole's adaptive (1, N) lifting of the last two axes, of any size.
+class Lifting(OnAxes):
+    """Claypoole's adaptive (1, N) lifting of the last two axes, or of `axes`, of any size.
 
     Each pass averages pairs, then predicts their difference from the averages with the highest
     order of 1, 3, 5 and 7 whose support holds no edge. An edge is a jump of more than `edge`
@@ -39,23 +40,26 @@ class Lifting:
     levels: int = 4
     edge: float = float("inf")
     boundary: str = "mirror"
+    axes: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         check_count("levels", self.levels, 1, 12)
         check_choice("boundary", self.boundary, BOUNDARIES)
+        self._check_axes()
 
     @property
-    def margin(self) -> int:
-        """How far a pixel's influence reaches through analysis and synthesis."""
+    def margin(self) -> int:  # type: ignore[override]
         return 7 * 2**self.levels
 
     @property
-    def period(self) -> int:
-        """The shift under which the transform is invariant."""
+    def period(self) -> int:  # type: ignore[override]
         return 2**self.levels
 
-    def analyse(self, x: Float[ArrayLike, "... height width"]) -> Coefficients:
-        low = as_signal(x, 2)
+    def on_tile(self) -> "Lifting":
+        return self._with()
+
+    def _analyse(self, x: Float[Array, "... height width"]) -> Coefficients:
+        low = x
         shape, details, maps = low.shape[-2:], [], []
         for _ in range(self.levels):
             left, right, rows = self._split(low, -1)
@@ -67,7 +71,7 @@ class Lifting:
             approximation=low, details=tuple(details), shape=shape, decisions=tuple(maps)
         )
 
-    def synthesise(self, coefficients: Coefficients) -> Float[Array, "... height width"]:
+    def _synthesise(self, coefficients: Coefficients) -> Float[Array, "... height width"]:
         low, shapes = coefficients.approximation, halved_shapes(coefficients.shape, self.levels)
         for level in reversed(range(self.levels)):
             (x, y, xy), (height, width) = coefficients.details[level], shapes[level]

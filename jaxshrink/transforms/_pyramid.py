@@ -3,16 +3,17 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxshrink._checks import check_count
-from jaxshrink.transforms._borders import as_signal, extend
+from jaxshrink.transforms._axes import OnAxes
+from jaxshrink.transforms._borders import extend
 from jaxshrink.transforms._coefficients import Coefficients
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Pyramid:
-    """Laplacian pyramid along the last axis, of any length (Steidl and Weickert, section 3).
+class Pyramid(OnAxes):
+    """Laplacian pyramid of the last axis, or of `axes` (Steidl and Weickert, section 3).
 
     Each level keeps f - P f', where f' holds f's pairwise sums over √2 and P repeats a sample
     twice over √2. An odd length is completed by repeating the last sample.
@@ -22,12 +23,32 @@ class Pyramid:
     """
 
     levels: int = 4
+    axes: tuple[int, ...] | None = None
+    spatial_dims = 1
 
     def __post_init__(self) -> None:
         check_count("levels", self.levels)
+        self._check_axes()
 
-    def analyse(self, x: Float[ArrayLike, "... length"]) -> Coefficients:
-        fine = as_signal(x, 1)
+    @property
+    def margin(self) -> int:  # type: ignore[override]
+        return 2**self.levels - 1
+
+    @property
+    def period(self) -> int:  # type: ignore[override]
+        return 2**self.levels
+
+    def on_tile(self) -> "Pyramid":
+        return self._with()
+
+    def stride(self, level: int) -> int:
+        return 2 ** (level - 1)
+
+    def noise_levels(self) -> tuple[tuple[float, ...], ...]:
+        return ((0.5**0.5,),) * self.levels
+
+    def _analyse(self, x: Float[Array, "... length"]) -> Coefficients:
+        fine = x
         shape, details = fine.shape[-1:], []
         for _ in range(self.levels):
             fine = extend(fine, [(0, fine.shape[-1] % 2)], "mirror")
@@ -36,7 +57,7 @@ class Pyramid:
             fine = coarse
         return Coefficients(approximation=fine, details=tuple(details), shape=shape)
 
-    def synthesise(self, coefficients: Coefficients) -> Float[Array, "... length"]:
+    def _synthesise(self, coefficients: Coefficients) -> Float[Array, "... length"]:
         x = coefficients.approximation
         for (detail,) in reversed(coefficients.details):
             x = _prolong(x[..., : detail.shape[-1] // 2]) + detail

@@ -8,11 +8,12 @@ from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxshrink._arrays import along, materialise
 from jaxshrink._checks import check_choice, check_count
-from jaxshrink.transforms._borders import BOUNDARIES, as_signal, extend
+from jaxshrink.transforms._axes import OnAxes
+from jaxshrink.transforms._borders import BOUNDARIES, extend
 from jaxshrink.transforms._coefficients import Coefficients, halved_shapes
 
 Taps = tuple[float, ...]
@@ -44,7 +45,7 @@ def _convolve(x: Array, taps: Iterable[float], axis: int, size: int, gap: int = 
 
 
 @dataclasses.dataclass(frozen=True)
-class _FilterBank:
+class _FilterBank(OnAxes):
     """The multilevel, separable scheme. Subclasses say how one axis is split and merged."""
 
     wavelet: str = "sym4"
@@ -52,21 +53,25 @@ class _FilterBank:
     levels: int = 4
     boundary: str = "mirror"
     spatial_dims: int = 2
+    axes: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         filter_bank(self.wavelet)
         check_count("levels", self.levels, 1, 12)
         check_choice("boundary", self.boundary, BOUNDARIES)
         check_count("spatial_dims", self.spatial_dims, 1, 3)
+        self._check_axes()
 
     @property
-    def margin(self) -> int:
-        """How far a sample's influence reaches through analysis and synthesis."""
+    def margin(self) -> int:  # type: ignore[override]
         return (self._length - 1) * (2**self.levels - 1)
 
     @property
     def _length(self) -> int:
         return len(filter_bank(self.wavelet)[0])
+
+    def on_tile(self) -> "_FilterBank":
+        return self._with(boundary="periodic")
 
     def noise_levels(self) -> tuple[tuple[float, ...], ...]:
         """Each band's standard deviation under unit white noise: 1 for orthogonal wavelets."""
@@ -79,7 +84,7 @@ class _FilterBank:
             levels.append(tuple(map(math.prod, bands))[1:])
         return tuple(levels)
 
-    def _analyse(self, low: Array, shape: tuple[int, ...]) -> Coefficients:
+    def _split_levels(self, low: Array, shape: tuple[int, ...]) -> Coefficients:
         details = []
         for level in range(self.levels):
             bands = low[None]
@@ -89,7 +94,7 @@ class _FilterBank:
             details.append(tuple(bands[1:]))
         return Coefficients(approximation=low, details=tuple(details), shape=shape)
 
-    def _synthesise(self, coefficients: Coefficients, shapes: list[tuple[int, ...]]) -> Array:
+    def _merge_levels(self, coefficients: Coefficients, shapes: list[tuple[int, ...]]) -> Array:
         low = coefficients.approximation
         for level in reversed(range(self.levels)):
             bands = jnp.stack([low, *coefficients.details[level]])
@@ -108,7 +113,7 @@ class _FilterBank:
 
 
 class DWT(_FilterBank):
-    """Decimated wavelet transform of the last `spatial_dims` axes, of any size.
+    """Decimated wavelet transform of the last `spatial_dims` axes, or of `axes`.
 
     The coefficients are those of `pywt.wavedecn`, with mode "symmetric" for "mirror" borders
     and "periodization" for "periodic" ones.
@@ -118,17 +123,22 @@ class DWT(_FilterBank):
     """
 
     @property
-    def period(self) -> int:
-        """The shift under which the transform is invariant."""
+    def period(self) -> int:  # type: ignore[override]
         return 2**self.levels
 
-    def analyse(self, x: Float[ArrayLike, "..."]) -> Coefficients:
-        signal = as_signal(x, self.spatial_dims)
-        return self._analyse(signal, signal.shape[-self.spatial_dims :])
+    @property
+    def phase(self) -> int:  # type: ignore[override]
+        # PyWavelets' symmetric mode starts its filters this much earlier than periodization.
+        return 0 if self.boundary == "periodic" else -(self._length // 2 - 1) % self.period
 
-    def synthesise(self, coefficients: Coefficients) -> Float[Array, "..."]:
+    def _analyse(self, x: Array) -> Coefficients:
+        return self._split_levels(x, x.shape[-self.spatial_dims :])
+
+    def _synthesise(self, coefficients: Coefficients) -> Float[Array, "..."]:
         extra = 1 if self.boundary == "periodic" else self._length - 1
-        return self._synthesise(coefficients, halved_shapes(coefficients.shape, self.levels, extra))
+        return self._merge_levels(
+            coefficients, halved_shapes(coefficients.shape, self.levels, extra)
+        )
 
     def _split(self, x: Array, axis: int, level: int) -> list[Array]:
         length, odd = self._length, x.shape[axis] % 2
@@ -158,7 +168,7 @@ class DWT(_FilterBank):
 
 
 class SWT(_FilterBank):
-    """Stationary (undecimated) wavelet transform of the last `spatial_dims` axes, of any size.
+    """Stationary (undecimated) wavelet transform of the last `spatial_dims` axes, or of `axes`.
 
     With "periodic" borders the coefficients are those of `pywt.swtn` with `norm=False`, so
     an orthogonal wavelet keeps the noise level in every band. With "mirror" borders the signal
@@ -169,13 +179,15 @@ class SWT(_FilterBank):
     [7, 7]
     """
 
-    def analyse(self, x: Float[ArrayLike, "..."]) -> Coefficients:
-        signal = as_signal(x, self.spatial_dims)
-        shape = signal.shape[-self.spatial_dims :]
-        return self._analyse(extend(signal, [self._rim(n) for n in shape], "mirror"), shape)
+    def on_torus(self) -> "_FilterBank":
+        return self.on_tile()
 
-    def synthesise(self, coefficients: Coefficients) -> Float[Array, "..."]:
-        padded = self._synthesise(coefficients, [coefficients.approximation.shape] * self.levels)
+    def _analyse(self, x: Array) -> Coefficients:
+        shape = x.shape[-self.spatial_dims :]
+        return self._split_levels(extend(x, [self._rim(n) for n in shape], "mirror"), shape)
+
+    def _synthesise(self, coefficients: Coefficients) -> Float[Array, "..."]:
+        padded = self._merge_levels(coefficients, [coefficients.approximation.shape] * self.levels)
         starts = [(self._rim(n)[0], n) for n in coefficients.shape]
         return padded[(..., *[slice(start, start + n) for start, n in starts])]
 

@@ -48,10 +48,12 @@ def overlap_average(
     return materialise(functools.reduce(jnp.add, placed) / 4)
 
 
-def touching(inside: Bool[Array, " pixels"]) -> Bool[Array, " windows"]:
-    """Which windows along an axis hold a marked pixel."""
-    blocks = inside.reshape(-1, STRIDE).any(1)
-    return blocks[:-1] | blocks[1:]
+def touching(inside: Bool[Array, "height width"]) -> Bool[Array, "rows columns"]:
+    """Which windows hold a marked pixel."""
+    height, width = inside.shape
+    blocks = inside.reshape(height // STRIDE, STRIDE, width // STRIDE, STRIDE).any((1, 3))
+    rows = blocks[:-1] | blocks[1:]
+    return materialise(rows[:, :-1] | rows[:, 1:])
 
 
 def dct_filters(channels: int) -> Float[np.ndarray, "window bands"]:

@@ -2,28 +2,123 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxshrink as js
-from jaxshrink.fitting._examples import Examples, Images, key_data
+from jaxshrink._keys import key_data
+from jaxshrink.fitting import Examples, Images, can_be_framed
 from jaxshrink.fitting._least_squares import _normal_equations
-from jaxshrink.runtime import _devices, _tiles
+from jaxshrink.fitting._objective import Objective, SquaredError, chunk_sum
+from jaxshrink.runtime import _memory, _streamed, items_per_step
+from jaxshrink.runtime._plan import plan_for
+
+# JAX takes three quarters of a 16 GB card.
+CARD = 12e9
 
 
-def test_an_accelerator_gets_large_pieces_and_the_same_result(monkeypatch, rng):
+@pytest.fixture
+def accelerator(monkeypatch):
+    return lambda: monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def needed_bytes(fn, *args):
+    memory = jax.jit(fn).lower(*args).compile().memory_analysis()
+    return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+
+
+def test_an_accelerator_gets_large_pieces_and_the_same_result(accelerator, rng):
     model, batch = js.load("generic", levels=2), rng.normal(size=(4, 20, 2000)) * 30
-    plan = lambda: _tiles.plan.__wrapped__((20, 2000), model._footprint(2), "mirror", None)  # noqa: E731
     expected = model(batch, [5, 10, 20, 0])
-    assert (plan()[1].count, _devices.items_per_step(256**2)) == (4, 1)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert (plan()[1].count, _devices.items_per_step(256**2)) == (1, 128)
+    assert plan_for(model, 1, (20, 2000), None).counts == (1, 4)
+    assert items_per_step(model, 1, (256, 256)) == 1
+    accelerator()
+    assert plan_for(model, 1, (20, 2000), None).lone
+    assert items_per_step(model, 1, (256, 256)) > 100
     np.testing.assert_allclose(model(batch, [5, 10, 20, 0]), expected, atol=1e-3)
+
+
+def test_chunks_follow_the_models_cost_and_the_devices_memory(accelerator, monkeypatch):
+    accelerator()
+    cheap, dear = (items_per_step(js.load(name), 1, (64, 64)) for name in ("soft", "cascade"))
+    assert cheap > 4 * dear
+    monkeypatch.setattr(_memory, "device_bytes", lambda: 4 * CARD)
+    assert items_per_step(js.load("cascade"), 1, (64, 64)) == pytest.approx(4 * dear, abs=4)
+
+
+@pytest.mark.parametrize("name", ["cascade", "generic", "weighted-slice", "tv"])
+def test_a_default_gradient_chunk_fits_a_card(name, accelerator, key):
+    accelerator()
+    model, image = js.load(name), np.zeros((256, 256), np.float32)
+    examples = Examples(Images([image] * 200, None), [25.0], key_data(key))
+    loss, chunk = SquaredError(js.noise.Gaussian()), next(examples.chunks(model))
+    needed = needed_bytes(
+        lambda *args: chunk_sum(loss, examples.mesh, True, *args), model, model._to_free(), chunk
+    )
+    assert CARD / 50 < needed < CARD
+
+
+@pytest.mark.parametrize("shape", [(4000, 6000, 3), (256, 256, 256, 3)])
+def test_the_gradient_of_a_large_input_fits_a_card(shape, accelerator):
+    accelerator()
+    gradient = jax.grad(lambda model, x: model(x, 25.0, channel_axis=-1).var(), (0, 1))
+    x = jax.ShapeDtypeStruct(shape, np.float32)
+    assert needed_bytes(gradient, js.load("cascade", channels=3), x) < CARD
+
+
+@pytest.mark.parametrize("noise", [js.noise.Gaussian(), js.noise.Poisson()])
+def test_many_sizes_need_little_padding(noise, accelerator, rng, key):
+    accelerator()
+    images = [np.zeros(shape, np.uint8) for shape in rng.integers(100, 500, (100, 2))]
+    framed = can_be_framed(noise)
+    examples = Examples(Images(images, None), [25.0], key_data(key))
+    chunks = [chunk.image.shape for chunk in examples.chunks(js.load("generic"), framed=framed)]
+    assert sum(map(np.prod, chunks)) < 2 * sum(image.size for image in images)
+    assert len(set(chunks)) <= (12 if noise == js.noise.Gaussian() else 100)
+
+
+@pytest.mark.parametrize("name", ["bayes", "tv", "generic"])
+def test_frames_change_no_result(name, accelerator, astronaut, key, compilations):
+    sizes = [(20, 24), (21, 23), (22, 22), (19, 24), (22, 20)]
+    images = [astronaut[200 : 200 + h, 200 : 200 + w] for h, w in sizes]
+    fields = {
+        "bayes": {"levels": 1, "wavelet": "db2"},
+        "generic": {"levels": 1, "boundary": "periodic"},
+    }
+    model = js.load(name, **fields.get(name, {"iterations": 3}))
+
+    def results():
+        swept = js.sweep({"m": model}, images, [25], key=key, channel_axis=-1, data_range=255)
+        return [swept.curve("m", metric)[0] for metric in ("mse", "psnr", "ssim")]
+
+    expected = results()
+    accelerator()
+    compilations.clear()
+    np.testing.assert_allclose(results(), expected, rtol=1e-4)
+    assert len(compilations) < len(sizes)
+    examples = Examples(Images(images, -1), [25.0], key_data(key))
+    loss = Objective(model, SquaredError(js.noise.Gaussian()), examples)(model._to_free(exact=True))
+    assert loss == pytest.approx(expected[0], rel=1e-4)
+
+
+def test_running_out_of_memory_is_one_line(monkeypatch, crops, key):
+    def exhausted(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while\n" + "x\n" * 50)
+
+    monkeypatch.setattr(_streamed, "denoise_piece", exhausted)
+    with pytest.raises(MemoryError, match=r"^out of memory; pass a smaller tile[^\n]*$") as caught:
+        js.denoise(crops[0], 10, method="soft", tile=16)
+    assert isinstance(caught.value, jax.errors.JaxRuntimeError)
+    monkeypatch.setattr(Objective, "__call__", lambda *_, **__: exhausted())
+    with pytest.raises(MemoryError, match="smaller chunk_size"):
+        js.fit("soft", crops, sigmas=[25], key=key)
 
 
 def test_normal_equations_ask_for_full_precision(crops, key):
     examples = Examples(Images(crops, None), [25.0], key_data(key))
+    model = js.load("weighted-slice", size=3)
     program = jax.jit(lambda model, chunk: _normal_equations(model, chunk, examples.mesh))
     exported = jax.export.export(program, platforms=["cuda", "tpu"])
-    text = exported(js.load("weighted-slice", size=3), next(iter(examples))).mlir_module()
+    text = exported(model, next(examples.chunks(model))).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)

@@ -1,4 +1,9 @@
-"""What every method in the catalogue promises."""
+"""What every method promises: the catalogue's, and those that users make.
+
+The part of the contract that needs several devices is in on_a_mesh.py.
+"""
+
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -6,11 +11,13 @@ import numpy as np
 import pytest
 
 import jaxshrink as js
+from jaxshrink._compat import enable_x64
+from tests.denoisers.methods import NAMES, USERS, small
 
 SHAPE, SIGMA = (61, 75), 20.0
 
 
-@pytest.fixture(scope="module", params=js.methods())
+@pytest.fixture(scope="module", params=NAMES)
 def name(request):
     yield request.param
     jax.clear_caches()
@@ -18,7 +25,7 @@ def name(request):
 
 @pytest.fixture
 def model(name):
-    return js.load(name)
+    return js.load(USERS.get(name, name))
 
 
 @pytest.fixture
@@ -77,6 +84,7 @@ def test_batches(model, image):
 
 
 def test_colour(name, astronaut, noisy, psnr):
+    name = USERS.get(name, name)
     clean = astronaut[100:161, 180:255]
     image = noisy(clean, SIGMA)
     apart = run(name, np.moveaxis(image, -1, 0))
@@ -122,18 +130,60 @@ def test_it_lowers_for_accelerators(model):
 
 
 def test_float32_stays_float32_with_x64(model):
-    with jax.enable_x64():
+    with enable_x64():
         for dtype in (np.float32, np.float64):
             x = jax.ShapeDtypeStruct((9, 9), dtype)
             assert jax.eval_shape(lambda x: model(x, np.float64(1)), x).dtype == dtype
 
 
-def test_saving_keeps_it(model, image, tmp_path):
+def test_saving_and_pickling_keep_it(model, image, tmp_path):
     js.save(model, tmp_path / "model.safetensors")
-    np.testing.assert_array_equal(run(tmp_path / "model.safetensors", image), run(model, image))
+    for copy in (tmp_path / "model.safetensors", pickle.loads(pickle.dumps(model))):
+        np.testing.assert_array_equal(run(copy, image), run(model, image))
 
 
-def test_the_layer_takes_it(name, image):
-    layer = js.nn.Denoise(name)
-    assert jax.eval_shape(lambda x: layer(x, SIGMA), np.ones((2, 9, 9, 3))).shape == (2, 9, 9, 3)
-    assert_close(run(layer.denoiser, image), run(name, image))
+def test_the_layer_starts_from_it(model):
+    layer = js.nn.Denoise(model, keep_dtype=True)
+    x = jax.ShapeDtypeStruct((2, 9, 9, 3), jnp.bfloat16)
+    assert jax.eval_shape(lambda x: layer(x, SIGMA), x) == x
+    for ours, given in zip(*map(jax.tree.leaves, (layer.denoiser, model)), strict=True):
+        np.testing.assert_allclose(ours, given, rtol=5e-7)
+
+
+def test_second_derivatives(name, image, rng):
+    """They are finite, also on flat images, and the Hessian is symmetric."""
+    model, x = small(name), image[:12, :14]
+
+    def loss(point):
+        model, x, sigma = point
+        return jnp.sum(jnp.sin(model(x, sigma) / 30))
+
+    hessian_times = jax.jit(lambda point, v: jax.jvp(jax.grad(loss), (point,), (v,))[1])
+    u, v = (
+        jax.tree.map(lambda a: np.float32(rng.normal(size=np.shape(a))), (model, x, SIGMA))
+        for _ in range(2)
+    )
+    for pixels in (0 * x, 0 * x + 50, 50 + 1e-7 * x, x):
+        hu, hv = (hessian_times((model, pixels, np.float32(SIGMA)), w) for w in (u, v))
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((hu, hv)))
+    one, other = (sum(jax.tree.leaves(jax.tree.map(np.vdot, *p))) for p in [(v, hu), (u, hv)])
+    assert one == pytest.approx(other, rel=0.01, abs=1e-3)
+
+
+def test_missing_pixels(model, image, rng):
+    """They change nothing else and come back as they were, and a hole's edge is a border."""
+    holed = np.pad(image, (0, 165), constant_values=np.nan)
+    valid = np.isfinite(holed)
+    result = run(model, holed, mask=valid)
+    assert np.isnan(result[~valid]).all()
+    assert_close(result[valid].reshape(SHAPE), run(model, image))
+    valid &= rng.random(valid.shape) > 0.1
+    one, other = (run(model, np.ma.array(np.where(valid, holed, v), mask=~valid)) for v in (0, 9e9))
+    np.testing.assert_array_equal(one[valid], other[valid])
+
+
+def test_on_a_mesh(python):
+    done = python(
+        "-m", "pytest", "-q", "tests/denoisers/on_a_mesh.py", check=False, JAX_NUM_CPU_DEVICES="4"
+    )
+    assert done.returncode == 0, done.stdout

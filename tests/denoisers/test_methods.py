@@ -9,6 +9,7 @@ import skimage.data
 from skimage import restoration
 
 import jaxshrink as js
+from jaxshrink._compat import enable_x64
 
 OTHER_DIMENSIONS = ["soft", "visu", "sure", "bayes", "bivariate", "neigh", "block", "hybrid", "tv"]
 
@@ -37,7 +38,7 @@ def test_mirrored_borders(camera, noisy):
     "name", ["generic", "garrote", "tv", "bivariate", "weighted-slice", "cascade"]
 )
 def test_derivatives_match_finite_differences(name, camera, noisy, rng):
-    with jax.enable_x64():
+    with enable_x64():
         point = (js.load(name), noisy(camera[200:212, 200:214], 20), np.array(20.0))
         point = jax.tree.map(lambda x: np.asarray(x, float), point)
         direction = jax.tree.map(lambda x: rng.normal(size=x.shape), point)

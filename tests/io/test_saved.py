@@ -39,15 +39,6 @@ def test_a_version_1_file_opens(tmp_path):
     assert (model.threshold, model.levels, model.coupled) == (2.5, 3, True)
 
 
-def test_a_composed_denoiser_needs_its_rule_again(tmp_path):
-    transform = js.transforms.SWT("db2", levels=2, boundary="periodic")
-    js.save(js.compose(js.rules.soft, transform=transform, threshold=1.5), tmp_path / "m")
-    with pytest.raises(ValueError, match=r"soft.*rule=\.\.\."):
-        js.load(tmp_path / "m")
-    model = js.load(tmp_path / "m", rule=js.rules.soft)
-    assert (model.threshold, model.transform, model.boundary) == (1.5, transform, "periodic")
-
-
 def test_damage_anywhere_is_noticed(path):
     data = path.read_bytes()
     flipped = data[:-1] + bytes([data[-1] ^ 1])

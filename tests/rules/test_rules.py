@@ -7,9 +7,11 @@ import scipy.ndimage
 import scipy.optimize
 
 from jaxshrink import rules
+from jaxshrink._compat import enable_x64
 from jaxshrink.rules import _risk
 from jaxshrink.rules._neighbourhoods import joint_bilateral
-from jaxshrink.rules._slices import slice_basis, sparsity_index
+from jaxshrink.rules._slices import slice_basis
+from jaxshrink.transforms._weighted_dct import sparsity_index
 
 THRESHOLDS = ["soft", "hard", "garrote"]
 
@@ -99,3 +101,41 @@ def test_block_choice_finds_the_clusters_and_a_low_error(cluster, side, rng):
     energy = np.asarray(_risk.block_energy(w, side, 1))
     error = lambda t: np.mean((np.asarray(w) * np.maximum(1 - t / energy, 0) - signal) ** 2)  # noqa: E731
     assert error(float(limit)) < 1.05 * min(map(error, np.linspace(0.1, 4, 60) * side**2))
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        *[
+            lambda w, t, rule=rule, coupled=coupled: rule(w, t, coupled=coupled)
+            for rule in (rules.soft, rules.hard, rules.garrote)
+            for coupled in (False, True)
+        ],
+        rules.coupled(rules.perona_malik),
+        lambda w, t: rules.coupled(rules.fab)(w, t, 2 * t),
+        lambda w, t: rules.neigh(w, t, spatial_dims=1),
+        lambda w, t: rules.wiener(w / t, spatial_dims=1),
+        lambda w, t: rules.bivariate(w, w[::-1], strength=t, spatial_dims=1),
+        lambda w, t: rules.piecewise_linear(w, jnp.arange(3.0), t * jnp.array([0, 0.5, 2])),
+        rules.tv_diffusion,
+        rules.tv_regularisation,
+        lambda w, t: rules.pyramid_diffusion(w, t, levels=2),
+    ],
+)
+def test_hessian_vector_products(rule, rng):
+    """Finite at every scale, and at an ordinary one the finite difference of the gradient."""
+    gradient = jax.grad(lambda p: jnp.sum(jnp.sin(rule(*p))))
+    hessian_times = jax.jit(lambda p, v: jax.jvp(gradient, (p,), (v,))[1])
+    w, v = rng.normal(size=(3, 4)) * 3, (rng.normal(size=(3, 4)), 0.5)
+    for scale in (0, 1e-20, 1e-8, 1e-4, 1, 1e6):
+        assert all(np.isfinite(x).all() for x in hessian_times((scale * w, 1.0), v))
+    with enable_x64():
+        up, down = (jax.jit(gradient)((w + h * v[0], 1 + h * v[1])) for h in (1e-6, -1e-6))
+        for found, a, b in zip(hessian_times((w, 1.0), v), up, down, strict=True):
+            np.testing.assert_allclose(found, (a - b) / 2e-6, atol=1e-5)
+
+
+def test_complex_coefficients_keep_their_phase():
+    w = jnp.array([3 + 4j, 0.3j])
+    np.testing.assert_allclose(rules.soft(w, 1.0), [2.4 + 3.2j, 0], rtol=1e-6)
+    np.testing.assert_allclose(rules.garrote(w, 1.0), [0.96 * w[0], 0], rtol=1e-6)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import pywt
 
+from jaxshrink._compat import enable_x64
 from jaxshrink.transforms import Lifting
 
 
@@ -29,7 +30,7 @@ def test_each_order_cancels_polynomials_of_lower_degree():
     position = np.arange(32) / 8 - 2
     x = np.stack([position**degree for degree in range(8)])[:, None]
     x = x + 1000 * (np.arange(32) >= 16)
-    with jax.enable_x64():
+    with enable_x64():
         c = jax.jit(Lifting(levels=1, edge=500.0).analyse)(x)
     orders, detail = np.asarray(c.decisions[0][0])[:, 0, 4:12], np.asarray(c.details[0][0])
     np.testing.assert_array_equal(orders[0], [7, 5, 3, 1, 1, 3, 5, 7])

@@ -1,0 +1,150 @@
+"""Images and noise levels as a stream of chunks, in few shapes and with little padding."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool
+
+from jaxshrink import runtime
+from jaxshrink._checks import check_count
+from jaxshrink.denoisers import Denoiser
+from jaxshrink.fitting._images import Images
+from jaxshrink.noise import Gaussian, NoiseModel
+
+Shape = tuple[int, ...]
+# Up to this many sizes are each compiled for. More share frames, which add at most half.
+_FEW_SIZES, _MOST_FRAMED = 4, 1.5
+# The metrics cut their window down for a smaller image, so it keeps its own size.
+_LEAST_FRAMED_SIDE = 11
+
+
+class Example(NamedTuple):
+    image: Any  # (height, width, channels)
+    sigma: Any
+    key: Any  # as key data
+    index: Any  # with `key`, fixes the noise
+    weight: Any  # 0 for one that only fills a chunk
+    extent: Any = None  # the true height and width, if `image` is a larger frame around it
+
+    def noise_key(self) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.key), self.index)
+
+    def noisy(self, noise: NoiseModel) -> Array:
+        if self.extent is None:
+            return noise.corrupt(self.noise_key(), self.image, self.sigma)
+        # Each pixel gets the random number that it would have had without the frame.
+        drawn = noise.corrupt(self.noise_key(), jnp.zeros_like(self.image).ravel(), self.sigma)
+        row, column, channel = jnp.indices(self.image.shape, sparse=True)
+        return self.image + drawn[(row * self.extent[1] + column) * channel.size + channel]
+
+    def inside(self, less: int = 0) -> Bool[Array, "height width 1"] | None:
+        """The frame's pixels that belong to the image, if both were `less` smaller."""
+        if self.extent is None:
+            return None
+        row, column = jnp.indices([n - less for n in self.image.shape[:2]], sparse=True)
+        return ((row < self.extent[0] - less) & (column < self.extent[1] - less))[..., None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Examples:
+    """Every image at every σ. An image's noise depends on the key and its index alone."""
+
+    images: Images
+    sigmas: Any  # one row for all images, or one per image
+    key: np.ndarray
+    chunk_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            check_count("chunk_size", self.chunk_size)
+
+    @property
+    def mesh(self) -> Mesh:
+        return runtime.mesh_of(jax.devices())
+
+    def __len__(self) -> int:
+        return len(self.images) * np.shape(self.sigmas)[-1]
+
+    def chunks(self, model: Denoiser, *, framed: bool = False) -> Iterator[Example]:
+        """Chunks that suit the model, spread over the devices.
+
+        With `framed`, which the caller's loss must allow for, images of many sizes are padded
+        to a few.
+        """
+        shapes, per_image = self.images.shapes, np.shape(self.sigmas)[-1]
+        framed = framed and len(set(shapes)) > _FEW_SIZES
+        frames = _frames(shapes) if framed else dict(zip(shapes, shapes, strict=True))
+        counts = collections.Counter(frames[shape] for shape in shapes)
+        lengths = {frame: self._length(model, frame, n * per_image) for frame, n in counts.items()}
+        rows = np.broadcast_to(self.sigmas, (len(shapes), per_image))
+        waiting: dict[Shape, list[Example]] = {}
+        for index, (image, row) in enumerate(zip(self.images, rows, strict=True)):
+            frame, extent = frames[image.shape], None
+            if framed and min(frame[:2]) >= _LEAST_FRAMED_SIDE:
+                extent = image.shape[:2]
+                image = np.pad(image, [(0, n) for n in np.subtract(frame, image.shape)], "edge")
+            for sigma in row:
+                group = waiting.setdefault(frame, [])
+                group.append(Example(image, sigma, self.key, index, 1, extent))
+                if len(group) == lengths[frame]:
+                    yield stacked(waiting.pop(frame), lengths[frame], self.mesh)
+        for frame, group in waiting.items():
+            yield stacked(group, lengths[frame], self.mesh)
+
+    def _length(self, model: Denoiser, shape: Shape, count: int) -> int:
+        """The one length for a shape's chunks: `count` is shared evenly among the fewest."""
+        devices = self.mesh.size
+        most = self.chunk_size or devices * runtime.items_per_step(model, shape[-1], shape[:-1])
+        even = math.ceil(count / math.ceil(count / most))
+        return min(most, even + -even % devices)
+
+
+def can_be_framed(noise: NoiseModel) -> bool:
+    """Whether frames are worth their work, and leave every pixel's noise as it is.
+
+    On a CPU, padding costs more over a fit's many steps than compiling does.
+    """
+    config = jax.config.values
+    by_position = config["jax_default_prng_impl"] == "threefry2x32"
+    by_position &= config.get("jax_threefry_partitionable", True)
+    return by_position and isinstance(noise, Gaussian) and not runtime.on_cpu()
+
+
+def _frames(shapes: list[Shape]) -> dict[Shape, Shape]:
+    """A frame for each shape. From the largest down, each joins the first group that has room."""
+    counts = collections.Counter(shapes)
+    groups: list[list[Shape]] = []
+
+    def frame_of(group: list[Shape]) -> Shape:
+        return tuple(np.max(group, 0).tolist())
+
+    def is_tight(group: list[Shape]) -> bool:
+        real = sum(counts[shape] * math.prod(shape) for shape in group)
+        padded = sum(counts[shape] for shape in group) * math.prod(frame_of(group))
+        large_enough = all(min(shape[:-1]) >= _LEAST_FRAMED_SIDE for shape in group)
+        return large_enough and padded <= _MOST_FRAMED * real
+
+    for shape in sorted(counts, key=math.prod, reverse=True):
+        if group := next((g for g in groups if is_tight([*g, shape])), None):
+            group.append(shape)
+        else:
+            groups.append([shape])
+    return {shape: frame_of(group) for group in groups for shape in group}
+
+
+def stacked(group: list[Example], length: int, mesh: Mesh) -> Example:
+    """One chunk of at least `length` examples that the devices can share evenly."""
+    spare = length + -length % mesh.size - len(group)
+    fields = zip(*group, *[group[-1]._replace(weight=0)] * spare, strict=True)
+    dtypes = (np.float32, np.float32, np.uint32, np.uint32, np.float32, np.int32)
+    chunk = Example(
+        *(None if f[0] is None else np.array(f, t) for f, t in zip(fields, dtypes, strict=True))
+    )
+    return chunk if mesh.size == 1 else runtime.spread(chunk, mesh)

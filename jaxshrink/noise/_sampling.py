@@ -1,0 +1,69 @@
+"""A sample of an image's windows, which bounds what measuring its noise costs."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxshrink._arrays import namespace, working_dtype
+
+# Samples are padded to one of two lengths, so that there are few shapes to compile for.
+_SMALL, _LARGE = 2**11, 2**15
+# The side of a window in a signal, an image and a volume.
+_SIDES = (32, 8, 4)
+
+
+class Sample(NamedTuple):
+    windows: Float[Array, "windows ..."]
+    valid: Bool[Array, "windows ..."] | None  # which of their pixels are not missing
+    count: Any  # the windows after this many are padding
+    low: Any  # the whole image's least and greatest value
+    high: Any
+
+
+def sample_windows(image: Any, valid: Any = None) -> Sample:
+    """Windows on a regular grid over each channel of a (channels, *spatial) image."""
+    channels, *shape = image.shape
+    long_axes = max(1, sum(n >= 4 for n in shape))
+    sides = [min(n, _SIDES[long_axes - 1]) for n in shape]
+    places = [n - side + 1 for n, side in zip(shape, sides, strict=True)]
+    length = _SMALL if channels * math.prod(places) <= _SMALL else _LARGE
+    counts = grid_counts(places, most=max(1, length // channels))
+
+    def sampled(x: Any, dtype: Any) -> Any:
+        windows = cut_windows(x[:length], sides, counts).reshape(-1, *sides).astype(dtype)
+        return namespace(x).pad(windows, [(0, length - len(windows))] + [(0, 0)] * len(sides))
+
+    dtype = working_dtype(image.dtype)
+    return Sample(
+        windows=sampled(image, dtype),
+        valid=None if valid is None else sampled(valid, bool),
+        count=np.int32(min(channels, length) * math.prod(counts)),
+        low=image.min().astype(dtype),
+        high=image.max().astype(dtype),
+    )
+
+
+def grid_counts(places: list[int], most: int) -> list[int]:
+    """How many of each axis's `places` to use, for an even grid of up to `most` points."""
+    counts, waiting = list(places), np.argsort(places).tolist()
+    # Short axes come first, since what they cannot use is left for the long ones.
+    while waiting:
+        share = most / math.prod(places[axis] for axis in waiting)
+        share_per_axis = share ** (1 / len(waiting))
+        axis = waiting.pop(0)
+        counts[axis] = max(1, min(int(places[axis] * share_per_axis), places[axis], most))
+        most //= counts[axis]
+    return counts
+
+
+def cut_windows(image: Any, sides: list[int], counts: list[int]) -> Any:
+    """(channels, *spatial) to (channels, *counts, *sides), with the windows evenly spread."""
+    dims = len(sides)
+    for k, (side, count) in enumerate(zip(sides, counts, strict=True)):
+        axis = 1 + 2 * k  # Each axis before this one has become two.
+        starts = np.linspace(0, image.shape[axis] - side, count).round().astype(int)
+        image = image[(slice(None),) * axis + (starts[:, None] + np.arange(side),)]
+    which_window, within_window = range(1, 2 * dims, 2), range(2, 2 * dims + 1, 2)
+    return image.transpose(0, *which_window, *within_window)

@@ -1,0 +1,82 @@
+"""How much work fits a device, and what to say if it does not."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxshrink._arrays import round_up
+from jaxshrink.runtime._devices import on_cpu
+from jaxshrink.runtime._tile import Tile, Tiled
+
+_CPU_SAMPLES = 2**15  # They stay in the cache.
+_MOST_SAMPLES = 2**23  # More would not make an accelerator any busier.
+# What JAX takes of a 16 GB card, for devices that do not say what they have.
+_ASSUMED_BYTES = 12 * 10**9
+# The bytes per sample of the arrays that every method passes through.
+_LEAST_COST = 256
+
+
+def samples_per_step(model: Tiled, dims: int) -> int:
+    """How many samples to work on at once, so that their gradient fits too."""
+    if on_cpu():
+        return _CPU_SAMPLES
+    leaves, structure = jax.tree.flatten(model)
+    cost = _bytes_per_sample(structure, tuple(map(np.shape, leaves)), dims)
+    # The rest is for the images themselves, and for the caller's own model.
+    return min(_MOST_SAMPLES, device_bytes() // 3 // cost)
+
+
+@functools.cache
+def device_bytes() -> int:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
+
+
+@functools.lru_cache(64)
+def _bytes_per_sample(structure: Any, shapes: tuple[tuple[int, ...], ...], dims: int) -> int:
+    """From the size of what the gradient keeps of one tile. Nothing is compiled or run."""
+    model = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(s, np.float32) for s in shapes])
+    footprint = model.tile_footprint(dims)
+    # A large core, as some methods do less work in the padding.
+    side = round_up(16 * footprint.reach + 64, footprint.period) + 2 * footprint.reach
+    space = (side,) * dims
+    shape = space if footprint.channels == 1 else (footprint.channels, *space)
+
+    def denoise(model: Tiled, pixels: jax.Array) -> jax.Array:
+        mask, pads = jnp.ones(space, bool), (footprint.reach,) * dims
+        return model._denoise_lone_tile(Tile(pixels=pixels, inside=mask, own=mask, pads=pads))
+
+    try:
+        pixels = jax.ShapeDtypeStruct(shape, np.float32)
+        kept = jax.eval_shape(lambda *args: jax.vjp(denoise, *args)[1], model, pixels)
+    except (TypeError, ValueError, NotImplementedError):  # A rule need not be differentiable.
+        return _LEAST_COST
+    total = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(kept))
+    # The backward pass makes as many temporaries again.
+    return _LEAST_COST + 2 * total // math.prod(shape)
+
+
+class OutOfMemory(jax.errors.JaxRuntimeError, MemoryError):
+    """It is JAX's error too, for callers who catch that."""
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    signs = ("RESOURCE_EXHAUSTED", "Out of memory")
+    from_jax = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (from_jax and any(s in str(error) for s in signs))
+
+
+@contextlib.contextmanager
+def explain_memory_errors(remedy: str) -> Iterator[None]:
+    """Replace the compiler's pages about a failed allocation by one line."""
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        raise OutOfMemory(f"out of memory; {remedy}") from None

@@ -1,0 +1,116 @@
+"""All that a denoiser needs to know about a transform."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxshrink._arrays import EXACT
+from jaxshrink.transforms._coefficients import Coefficients, Rule
+from jaxshrink.transforms._filters import autocorrelations
+
+
+class Transform:
+    """The base of all transforms. A subclass gives `analyse`, `synthesise` and `margin`.
+
+    It must be hashable, as a frozen dataclass is. The other members have defaults.
+
+    Attributes:
+        margin: how far a sample's influence reaches through analysis and synthesis.
+        spatial_dims: how many trailing axes are transformed.
+        boundary: "mirror" or "periodic", the border that `compose` gives the denoiser.
+        period: the shift under which the transform is invariant; above 1 if it decimates.
+        phase: how many samples, modulo `period`, must come before a signal for `on_tile()` to
+            decimate it on the same grid as this transform does.
+    """
+
+    margin: int
+    spatial_dims: int = 2
+    boundary: str = "mirror"
+    period: int = 1
+    phase: int = 0
+
+    def __init_subclass__(cls) -> None:
+        # An inherited shortcut would bypass the subclass's own steps.
+        if {"analyse", "synthesise"} & vars(cls).keys() and "filter" not in vars(cls):
+            cls.filter = Transform.filter  # type: ignore[method-assign]
+
+    def analyse(self, x: ArrayLike) -> Coefficients:
+        raise NotImplementedError(f"{type(self).__name__} needs an analyse method")
+
+    def synthesise(self, coefficients: Coefficients) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} needs a synthesise method")
+
+    def filter(self, x: ArrayLike, rule: Rule) -> Array:
+        """Analyse, shrink and synthesise. Override it where the three are quicker together."""
+        return self.synthesise(self.analyse(x).shrink(rule))
+
+    def on_tile(self) -> "Transform":
+        """The transform for a tile that is padded by `margin` already.
+
+        It may treat the tile's ends in any way, and drop up to `margin` samples from each.
+        """
+        return self
+
+    def on_torus(self) -> "Transform | None":
+        """The transform for a periodic signal of any size without padding, if there is one."""
+        return None
+
+    def stride(self, level: int) -> int:
+        """The distance between a level's coefficients, in samples."""
+        return min(2**level, self.period)
+
+    def width(self, level: int) -> int:
+        """About how many samples along an axis make one coefficient of a level."""
+        return 2**level
+
+    def noise_levels(self) -> tuple[tuple[float, ...], ...]:
+        """Each band's standard deviation under white noise of level 1, by level.
+
+        By default they are measured from `analyse`.
+        """
+        no_lags = (1,) * self.spatial_dims
+        return tuple(
+            tuple((level.ravel() ** 0.5).tolist()) for level in autocorrelations(self, no_lags)
+        )
+
+    def noise_gains(self, correlation: Float[Array, " *lags"]) -> list[Float[Array, " bands"]]:
+        """The factors on `noise_levels` for noise with this centred autocorrelation, by level."""
+        gains = []
+        for level in autocorrelations(self, correlation.shape):
+            by_lag = level.reshape(len(level), -1)
+            under_white = by_lag[:, by_lag.shape[1] // 2, None]
+            weights = (by_lag / under_white.clip(1e-30)).astype(correlation.dtype)
+            variance = jnp.matmul(weights, correlation.ravel(), precision=EXACT)
+            gains.append(jnp.sqrt(jnp.maximum(variance, 1e-8)))
+        return gains
+
+
+@dataclasses.dataclass(frozen=True)
+class _Adopted(Transform):
+    """An object that has a transform's members without inheriting from `Transform`."""
+
+    inner: Any
+
+    def __post_init__(self) -> None:
+        for name in ("margin", "spatial_dims", "boundary", "period"):
+            if hasattr(self.inner, name):
+                object.__setattr__(self, name, getattr(self.inner, name))
+
+    def analyse(self, x: ArrayLike) -> Coefficients:
+        return self.inner.analyse(x)
+
+    def synthesise(self, coefficients: Coefficients) -> Array:
+        return self.inner.synthesise(coefficients)
+
+
+def as_transform(value: Any) -> Transform:
+    if isinstance(value, type):
+        raise ValueError(f"transform is the class {value.__name__}; pass {value.__name__}()")
+    if not all(hasattr(value, name) for name in ("analyse", "synthesise", "margin")):
+        raise ValueError(
+            "transform needs `analyse`, `synthesise` and `margin`, as "
+            "jaxshrink.transforms.Haar() has"
+        )
+    return value if isinstance(value, Transform) else _Adopted(value)

@@ -1,0 +1,75 @@
+"""What every transform promises."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import pywt
+
+from jaxshrink.transforms import DWT, SWT, Haar, Lifting, Pyramid, Transform, WindowedDCT
+
+TRANSFORMS = [
+    Haar(levels=2),
+    DWT("bior2.2", levels=2),
+    SWT("db2", levels=2),
+    WindowedDCT(size=3),
+    Lifting(levels=1),
+    Pyramid(levels=2),
+]
+each = pytest.mark.parametrize("transform", TRANSFORMS, ids=lambda t: type(t).__name__)
+
+
+@each
+def test_any_axes_and_complex_input(transform, rng):
+    axes = (2, 0)[: transform.spatial_dims]
+    last = range(-len(axes), 0)
+    moved = dataclasses.replace(transform, axes=axes)
+    x = rng.normal(size=(9, 2, 11)) + 1j * rng.normal(size=(9, 2, 11))
+    found = jax.jit(moved.analyse)(x)
+    real, imaginary = (
+        jax.jit(transform.analyse)(np.moveaxis(p, axes, last)) for p in (x.real, x.imag)
+    )
+    for band, a, b in zip(
+        *(jax.tree.leaves(c.details) for c in (found, real, imaginary)), strict=True
+    ):
+        np.testing.assert_allclose(np.moveaxis(band, axes, last), a + 1j * b, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(moved.synthesise)(found), x, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(lambda x: moved.filter(x, lambda b, _: b))(x), x, atol=1e-5)
+
+
+def test_axes_are_those_of_pywavelets(rng):
+    x = rng.normal(size=(9, 4, 11))
+    for axes in [(2, 0), (1,)]:
+        _, expected = pywt.wavedecn(x, "haar", level=1, axes=axes)
+        [found] = DWT("haar", levels=1, axes=axes).analyse(x).details
+        np.testing.assert_allclose(found, [expected[k] for k in sorted(expected)], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: WindowedDCT(axes=(0,)),
+        lambda: Haar(axes=(0, 1), spatial_dims=3),
+        lambda: Haar(axes="xy"),
+        lambda: Haar(axes=(0, -2)).analyse(np.eye(4)),
+        lambda: Haar(axes=(0, 2)).analyse(np.eye(4)),
+    ],
+)
+def test_bad_axes(make):
+    with pytest.raises(ValueError, match="axes"):
+        make()
+
+
+@each
+def test_noise_levels_are_those_of_simulated_noise(transform, rng):
+    dims = transform.spatial_dims
+    white = rng.normal(size=(400, 400) if dims == 2 else 160_000)
+    # The mean of two neighbours along the last axis has a correlation of a half at one lag.
+    coloured = (white + np.roll(white, 1, -1)) / 2**0.5
+    correlation = np.float32([0.5, 1, 0.5]).reshape((1,) * (dims - 1) + (3,))
+    levels, gains = np.array(transform.noise_levels()), np.array(transform.noise_gains(correlation))
+    for x, expected in [(white, levels), (coloured, levels * gains)]:
+        details = jax.jit(transform.analyse)(x).details
+        np.testing.assert_allclose([list(map(np.std, b)) for b in details], expected, rtol=0.04)
+    np.testing.assert_allclose(Transform.noise_levels(transform), levels, rtol=1e-5)
