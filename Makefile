@@ -1,13 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: sweep test lint
+# What must also pass on the oldest versions that pyproject.toml allows.
+ON_OLDEST ?= tests/test_notebooks.py tests/test_nn.py tests/cli tests/released \
+	tests/denoisers/test_contract.py
+
+.PHONY: sweep test test-oldest lint
 
 sweep: $(VENV)/.installed
 	$(VENV)/bin/python -m experiments.sweep_sigma $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/python -m pytest -q -n 2 $(ARGS)
+
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/python -m pytest -q -n 2 $(ON_OLDEST) $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
@@ -24,3 +31,10 @@ $(VENV)/.installed: pyproject.toml | $(VENV)/bin/python
 $(VENV)/.installed-dev: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install -q -e ".[dev]"
 	touch $@ $(VENV)/.installed
+
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	grep -oE '"[A-Za-z-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' \
+		| grep -v '^setuptools' > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/constraints.txt -e ".[test]"
+	touch $@

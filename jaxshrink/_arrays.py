@@ -22,6 +22,11 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def beside(image: Any, found: Any) -> Any:
+    """What was computed from a host array, on the host too, where NumPy compiles nothing."""
+    return found if isinstance(image, jax.Array) or is_traced(found) else jax.device_get(found)
+
+
 def working_dtype(dtype: Any) -> np.dtype:
     """float64 for 32- and 64-bit integers and doubles if JAX allows it, else float32."""
     dtype = np.dtype(dtype)

@@ -1,11 +1,10 @@
-"""The notebooks and the manual's examples run, and the manual names what there is."""
+"""The manual's examples run, and the manual names what there is."""
 
 import dataclasses
 import re
 import shlex
 from pathlib import Path
 
-import nbformat
 import pytest
 import tyro
 
@@ -26,19 +25,7 @@ def blocks(page, language):
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXSHRINK_SMALL", "1")
     monkeypatch.setenv("MPLBACKEND", "agg")
-
-
-@pytest.mark.filterwarnings("ignore:.*non-interactive", "error:the fit did not converge")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks(path):
-    notebook, names = nbformat.read(path, 4), {}
-    nbformat.validate(notebook)
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            exec(cell.source, names)
-    assert names["SMALL"]
 
 
 @pytest.mark.filterwarnings("error:the fit did not converge")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshrink._arrays import EXACT, safe_sqrt
+from jaxshrink._arrays import EXACT, beside, safe_sqrt
 from jaxshrink.noise._sampling import Sample, sample_windows
 from jaxshrink.transforms import dct_matrix
 
@@ -102,10 +102,4 @@ def _level(sample: Sample) -> Float[Array, ""]:
 
 def white_level(image: Any, valid: Any = None) -> Any:
     """The level of white Gaussian noise in a (channels, *spatial) image."""
-    return like(image, _level(sample_windows(image, valid)))
-
-
-def like(image: Any, found: Any) -> Any:
-    """What was found out about a host array, on the host too: NumPy compiles nothing."""
-    traced = isinstance(jax.tree.leaves(found)[0], jax.core.Tracer)
-    return found if traced or isinstance(image, jax.Array) else jax.device_get(found)
+    return beside(image, _level(sample_windows(image, valid)))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshrink._arrays import is_traced, namespace, safe_sqrt, working_dtype
+from jaxshrink._arrays import beside, is_traced, namespace, safe_sqrt, working_dtype
 from jaxshrink._keys import as_type
-from jaxshrink.noise._level import energies, flattest, like
+from jaxshrink.noise._level import energies, flattest
 from jaxshrink.noise._models import Description, NoiseModel, valid_mean, with_mean_of
 from jaxshrink.noise._sampling import Sample, sample_windows
 
@@ -70,7 +70,7 @@ class Poisson(NoiseModel):
             (self.gain, self.offset, self.read_noise),
         )
         if sigma is None and any(value is None for value in given):
-            found = like(x, _estimate(*given, sample_windows(x, valid)))
+            found = beside(x, _estimate(*given, sample_windows(x, valid)))
         else:
             found = self._known(valid_mean(x, valid), sigma)
         xp = namespace(x, found)

@@ -5,16 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxshrink._arrays import is_traced
 from jaxshrink._compat import CPU_COMPILER_OPTIONS
 from jaxshrink.runtime._devices import on_cpu
 
 
+@jax.jit
+def _nothing() -> int:
+    return 0
+
+
 def inside_jit() -> bool:
     """Whether operations on known values are being staged into someone's program."""
-    return isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer)
+    return isinstance(_nothing(), jax.core.Tracer)
 
 
 @functools.cache

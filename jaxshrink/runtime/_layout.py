@@ -40,7 +40,7 @@ class Layout:
     def arrange(self, x: Any) -> Any:
         """For the image, or an array with as many axes. Of a host array it is a view."""
         if self.channel_axis is None:
-            return namespace(x).expand_dims(x, len(self.batch))
+            return x[(slice(None),) * len(self.batch) + (None,)]
         return namespace(x).moveaxis(x, self.channel_axis, len(self.batch))
 
     def restore(self, x: Any) -> Any:

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshrink._arrays import is_traced, namespace
+from jaxshrink._arrays import beside, is_traced, namespace
 from jaxshrink.noise import Description, NoiseModel, describe
 from jaxshrink.runtime import _devices
 from jaxshrink.runtime._compile import inside_jit, tuned_jit
 from jaxshrink.runtime._input import Input, Item, value_range
+from jaxshrink.runtime._layout import Layout
 from jaxshrink.runtime._memory import explain_memory_errors
 from jaxshrink.runtime._missing import filled
 from jaxshrink.runtime._pieces import Planes, Scale, planes_and_scale
 from jaxshrink.runtime._plan import Plan, plan_for
-from jaxshrink.runtime._streamed import aligned_empty, denoise_streamed, to_host
+from jaxshrink.runtime._streamed import aligned_empty, denoise_streamed
 from jaxshrink.runtime._tile import Tiled
 from jaxshrink.runtime._traced import denoise_traced
 
@@ -64,8 +65,9 @@ def _restore_item(
         )
     result = denoise(*planes_and_scale(model, described, valid, bounds))
     if described.invert:
-        result = described.invert(result)
+        result = described.invert(beside(item.image, result))
     if valid is not None:
+        result = beside(item.image, result)
         with np.errstate(over="ignore"):  # A missing pixel may hold anything.
             result = namespace(result).where(valid, result, item.image.astype(result.dtype))
     return result
@@ -124,13 +126,18 @@ def _shared_out(shared: tuple[Tiled, NoiseModel], items: Item, plan: Plan, mesh:
 def _in_one_piece(model: Tiled, noise: NoiseModel, given: Input, plan: Plan) -> Array:
     """A small host image, which the compiled program pads faster than the host could."""
 
-    def denoise(planes: Planes, scale: Scale) -> np.ndarray:
+    def denoise(planes: Planes, scale: Scale) -> Array:
         planes = planes._replace(pixels=planes.pixels.astype(given.dtype, copy=False))
-        return to_host(denoise_traced(model, planes, scale, None, plan))
+        return denoise_traced(model, planes, scale, None, plan).block_until_ready()
 
-    [(index, item)], layout = given.items(), given.layout
+    [(index, item)] = given.items()
     result = _restore_item(model, noise, item, denoise, [b[index] for b in given.bounds])
-    return jax.device_put(layout.restore(result.reshape(layout.batch + result.shape)))
+    return _with_the_callers_axes(result, given.layout)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _with_the_callers_axes(result: Array, layout: Layout) -> Array:
+    return layout.restore(result.reshape(layout.batch + result.shape))
 
 
 def _from_the_host(model: Tiled, noise: NoiseModel, given: Input, plan: Plan) -> Array:

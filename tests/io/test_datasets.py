@@ -1,3 +1,5 @@
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 import tifffile
@@ -67,6 +69,9 @@ def test_bad_folders(tmp_path):
         js.dataset(tmp_path)
 
 
+@pytest.mark.skipif(
+    not all(map(find_spec, ["tensorflow_datasets", "array_record"])), reason="needs the tfds extra"
+)
 def test_tfds(tmp_path, python):
     script = """
 import io, sys
