@@ -1,139 +1,140 @@
 """Denoising one file, for `jaxshrink denoise`."""
 
 import dataclasses
+import functools
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-import jax
 import numpy as np
 
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
-from jaxshrink.cli._planes import summary, units
+from jaxshrink.cli._adapt import adapted
+from jaxshrink.cli._file_options import DenoiseOptions
+from jaxshrink.cli._planes import Unit, summary, units
+from jaxshrink.cli._rounding import RoundingCheck
 from jaxshrink.cli._targets import comparison_path
-from jaxshrink.io import (
-    Picture,
-    atomic,
-    check_writable,
-    quantise,
-    refuse_existing,
-    upright,
-    write_image,
-)
+from jaxshrink.io import Picture, as_floats, atomic, check_writable, refuse_existing, write_image
 from jaxshrink.pretrained import for_data
 from jaxshrink.runtime import noise_parameters
 
-if TYPE_CHECKING:
-    from jaxshrink.cli._denoise import Denoise
-
-_ADAPT_SIDE, _ADAPT_PLANES, _SHOWN_SIDE = 768, 4, 512
-_ROWS = 1024  # Rounding a large image at once would need two more copies of it.
+# Float32 resolves single steps of 16-bit data up to about this many steps from zero.
+_FLOAT32_STEPS = 2**17
 
 
 class Job:
     """Checks the options once, so that a wrong one is one error and not one per file."""
 
-    def __init__(self, options: "Denoise") -> None:
+    def __init__(self, options: DenoiseOptions) -> None:
         self._options, self._noise = options, options.noise_model()
+        options.check_axes()
         for_data(options.method)
         if options.sigma is not None:
             noise_parameters(self._noise, np.ones((1, 1)), options.sigma)
         if options.adapt and (options.noise != "gaussian" or options.volume):
             raise ValueError("--adapt is for 2-D images with Gaussian noise; leave it out")
 
-    def process(self, source: Path, target: Path) -> str:
-        """Write the result, and return a description of the noise that was assumed."""
+    def process(self, source: Path, target: Path) -> tuple[str, list[str]]:
+        """Write the result. Returns a line on what was done, and any warnings."""
         options = self._options
         if not options.overwrite:
             for path in (target, comparison_path(target))[: 1 + options.compare]:
                 refuse_existing(path)
         pictures = options.read(source)
+        if options.dtype:
+            pictures = [as_floats(picture, np.dtype(options.dtype)) for picture in pictures]
         check_writable(target, pictures)
         if options.compare and "Y" not in pictures[0].axes:
             raise ValueError("--compare draws images, and this is a 1-D signal; leave it out")
-        results, found = zip(*map(self._denoise, pictures), strict=True)
-        drawing = _comparison(pictures[0], results[0]) if options.compare else None
-        write_image(target, list(results), overwrite=options.overwrite)
+        if options.adapt and any(map(options.is_volume, pictures)):
+            raise ValueError("--adapt is for 2-D images, and this is a volume; add --slices")
+
+        rounding, results, found = RoundingCheck(), [], []
+        for picture in pictures:
+            result, parameters = self._denoise(picture, rounding)
+            results.append(result)
+            found += parameters
+        drawing = None
+        if options.compare:
+            from jaxshrink.cli._comparison import comparison  # It loads matplotlib.
+
+            drawing = comparison(pictures[0], results[0])
+        notes = write_image(target, results, overwrite=options.overwrite)
         if drawing:
             with atomic(comparison_path(target), overwrite=options.overwrite) as temporary:
                 temporary.write_bytes(drawing)
-        estimated = options.sigma is None and None in (
-            options.gain,
-            options.offset,
-            options.read_noise,
-        )
-        return summary([f for part in found for f in part]) + " (estimated)" * estimated
 
-    def _denoise(self, picture: Picture) -> tuple[Picture, list[dict[str, float]]]:
-        options = self._options
-        result = dataclasses.replace(picture, pixels=np.array(picture.pixels))
-        parts = list(units(picture, options.volume))
-        found = [noise_parameters(self._noise, unit, options.sigma) for _, unit in parts]
-        kinds = {(len(unit), unit.ndim - 1) for _, unit in parts}
-        models = {channels: for_data(options.method, channels, dims) for channels, dims in kinds}
-        for channels in models if options.adapt else ():
-            alike = [
-                (u, f["sigma"])
-                for (_, u), f in zip(parts, found, strict=True)
-                if len(u) == channels
-            ]
-            models[channels] = _adapted(models[channels], alike)
-        for (index, unit), parameters in zip(parts, found, strict=True):
+        poisson_given = None not in (options.gain, options.offset, options.read_noise)
+        estimated = bool(found) and options.sigma is None and not poisson_given
+        outcome = "; ".join([summary(found) + " (estimated)" * estimated, *notes.remarks])
+        warnings = [f"dropped {words}" for words in notes.dropped]
+        return outcome, warnings + ([rounding.warning] if rounding.warning else [])
+
+    def _denoise(
+        self, picture: Picture, rounding: RoundingCheck
+    ) -> tuple[Picture, list[dict[str, float]]]:
+        options, pixels = self._options, np.array(picture.pixels)
+        parts = list(units(picture, options.is_volume(picture)))
+        found = [
+            noise_parameters(self._noise, unit.values(), options.sigma, mask=unit.valid())
+            for unit in parts
+        ]
+        models = self._models(parts, found)
+        for unit, parameters in zip(parts, found, strict=True):
+            sigma, valid = parameters.get("sigma", options.sigma), unit.valid()
             if parameters.get("sigma") == 0:
                 continue
-            # 32- and 64-bit values do not fit float32, which JAX uses unless told otherwise.
-            with enable_x64(unit.itemsize > (4 if unit.dtype.kind == "f" else 2)):
-                clean = js.denoise(
-                    unit,
-                    parameters.get("sigma", options.sigma),
-                    method=models[len(unit)],
-                    noise=self._noise,
-                    channel_axis=0,
-                    spatial_dims=unit.ndim - 1,
-                    tile=_tile(unit.shape[1:]),
+            run = functools.partial(_run, unit, models[unit.channels])
+            exact = run(unit.values(), sigma, valid, self._noise)
+            unit.store(exact, valid, pixels)
+            rounding.look(unit, exact, pixels, sigma if options.noise == "gaussian" else None, run)
+        return dataclasses.replace(picture, pixels=pixels), found
+
+    def _models(self, parts: list[Unit], found: list[dict[str, float]]) -> dict[int, js.Denoiser]:
+        """A denoiser for each number of channels among a picture's units."""
+        models = {}
+        for channels in {unit.channels for unit in parts}:
+            model = for_data(self._options.method, channels, parts[0].pixels.ndim - 1)
+            if self._options.adapt:
+                pairs = zip(parts, found, strict=True)
+                model = adapted(
+                    model, [(u, f["sigma"]) for u, f in pairs if u.channels == channels]
                 )
-            target, values = result.planes(volume=options.volume)[index], np.asarray(clean)
-            for rows in (np.s_[:, i : i + _ROWS] for i in range(0, values.shape[1], _ROWS)):
-                target[rows] = quantise(values[rows], unit.dtype)
-        return result, found
+            models[channels] = model
+        return models
+
+
+def _run(
+    unit: Unit,
+    model: js.Denoiser,
+    values: np.ndarray,
+    sigma: float | None,
+    valid: np.ndarray | None,
+    noise: Any = "gaussian",
+) -> np.ndarray:
+    """Denoise a unit's values, or a part of them, with the same compiled code."""
+    with enable_x64(_needs_doubles(unit)):
+        result = js.denoise(
+            values,
+            sigma,
+            method=model,
+            noise=noise,
+            mask=valid,
+            channel_axis=0,
+            spatial_dims=values.ndim - 1,
+            tile=_tile(unit.pixels.shape[1:]),
+        )
+    return np.asarray(result)
+
+
+def _needs_doubles(unit: Unit) -> bool:
+    """32- and 64-bit values do not fit float32, which JAX uses unless told otherwise."""
+    dtype, (slope, intercept) = unit.pixels.dtype, unit.picture.scale or (1, 0)
+    wide = dtype.itemsize > (4 if dtype.kind == "f" else 2)
+    return wide or abs(intercept / slope) > _FLOAT32_STEPS
 
 
 def _tile(shape: tuple[int, ...]) -> int:
     """One of a few sides, so that a folder of many sizes shares its compiled code."""
     sides = ((2**10, 2**16), (128, 256, 512), (32, 64))[len(shape) - 1]
     return next((side for side in sides if side >= max(shape)), sides[-1])
-
-
-def _middle(image: np.ndarray, side: int) -> np.ndarray:
-    y, x = (max(n - side, 0) // 2 for n in image.shape[-2:])
-    return image[..., y : y + side, x : x + side]
-
-
-def _adapted(model: js.Denoiser, parts: list[tuple[np.ndarray, float]]) -> js.Denoiser:
-    noisy = [part for part in parts if part[1] > 0]
-    if not noisy:
-        return model
-    images, sigmas = zip(*noisy[:: -(-len(noisy) // _ADAPT_PLANES)], strict=True)
-    crops = [_middle(image, _ADAPT_SIDE) for image in images]
-    return js.fit_blind(model, crops, sigma=sigmas, key=jax.random.key(0), channel_axis=0).denoiser
-
-
-def _comparison(before: Picture, after: Picture) -> bytes:
-    from jaxshrink.evaluation import panels, png
-
-    index, _ = next(units(before, False))
-    noisy, clean = (
-        upright(np.moveaxis(_middle(p.planes()[index], _SHOWN_SIDE), 0, -1), p.orientation).astype(
-            float
-        )
-        for p in (before, after)
-    )
-    low, high = (0, 255) if before.pixels.dtype == np.uint8 else np.percentile(noisy, [0.1, 99.9])
-    residual = noisy - clean
-    gain = round((high - low) / (6 * residual.std()), 1) if residual.any() else 1
-    images = {
-        "before": noisy,
-        "after": clean,
-        f"residual × {gain:g}": (low + high) / 2 + gain * residual,
-    }
-    return png(panels(images, low, high, side=_SHOWN_SIDE / 100 + 0.1))

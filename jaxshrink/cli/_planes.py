@@ -1,37 +1,103 @@
 """The parts of a picture that are denoised together."""
 
+import dataclasses
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxshrink.io import Picture, find_images
+from jaxshrink._arrays import along
+from jaxshrink.io import Picture, has_data, to_pixels, to_values
+
+_ROWS = 1024  # Rounding a large image at once would need two more copies of it.
 
 
-def expand(source: Path) -> list[Path]:
-    if not source.exists():
-        raise FileNotFoundError(f"there is no file or folder {source}; check the path")
-    return find_images(source) if source.is_dir() else [source]
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    """A (channels, *spatial) part of a picture that has its own σ.
+
+    Attributes:
+        index: its place in the stack, as in `picture.planes()`.
+        samples: the samples that it stands for. They are more than `channels` if all are equal.
+    """
+
+    picture: Picture
+    volume: bool
+    index: tuple[int, ...]
+    samples: slice
+    channels: int
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        """This part of an array that is shaped as the picture's pixels are."""
+        return self.picture.as_planes(array, volume=self.volume)[self.index][self.samples]
+
+    @property
+    def pixels(self) -> np.ndarray:
+        return self.of(self.picture.pixels)[: self.channels]
+
+    def values(self) -> np.ndarray:
+        return to_values(self.pixels, self.picture)
+
+    def valid(self) -> np.ndarray | None:
+        """Where there is data, or None if that is everywhere."""
+        valid = has_data(self.pixels, self.picture.nodata)
+        if self.picture.mask is not None:
+            valid &= self.of(self.picture.mask)[: self.channels]
+        if self.picture.premultiplied:  # Multiplying by zero left nothing of the colour.
+            valid &= self._opacity() != 0
+        return None if valid.all() else valid
+
+    def _opacity(self) -> np.ndarray:
+        planes = self.picture.planes(volume=self.volume)
+        return planes[self.index][self.picture.alpha[0]][None]
+
+    def store(self, values: np.ndarray, valid: np.ndarray | None, pixels: np.ndarray) -> None:
+        """Put new values into a copy of the picture's pixels. Missing pixels are left alone."""
+        before, target = self.pixels, self.of(pixels)
+        for start in range(0, values.shape[1], _ROWS):
+            rows = np.s_[:, start : start + _ROWS]
+            with np.errstate(invalid="ignore", over="ignore"):  # Gaps can hold anything.
+                new = to_pixels(values[rows], before[rows], self.picture)
+            if self.picture.premultiplied and new.dtype.kind == "u":
+                # No colour is brighter than it is opaque, unless the file says that it glows.
+                new = np.minimum(new, np.maximum(self._opacity()[rows], before[rows]))
+            np.copyto(target[rows], new, where=True if valid is None else valid[rows])
 
 
-def units(picture: Picture, volume: bool) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
-    """Each (channels, *spatial) array that has its own σ, and its index in `picture.planes()`."""
+def units(picture: Picture, volume: bool) -> Iterator[Unit]:
+    """The picture's units, other than those without any data."""
     planes = picture.planes(volume=volume)
     depth = planes.ndim - 1 - (volume + sum(axis in picture.axes for axis in "YX"))
-    channels = picture.without_alpha(planes.shape[depth])
+    channels = picture.without_alpha(picture.samples)
     for index in np.ndindex(planes.shape[:depth]):
-        plane, rest = planes[index], channels
+        found, rest = [], channels
         if picture.colour == "rgb":
-            rest = channels[3:]
-            # Grey saved as RGB has the same noise three times, which colour denoising would keep.
-            grey = np.array_equal(plane[0], plane[1]) and np.array_equal(plane[0], plane[2])
-            yield (*index, slice(3)), plane[: 1 if grey else 3]
-        for channel in rest:
-            yield (*index, slice(channel, channel + 1)), plane[channel : channel + 1]
+            colour, rest = Unit(picture, volume, index, slice(3), 3), channels[3:]
+            found.append(dataclasses.replace(colour, channels=1) if _is_grey(colour) else colour)
+        found += [Unit(picture, volume, index, slice(k, k + 1), 1) for k in rest]
+        yield from (unit for unit in found if (valid := unit.valid()) is None or valid.any())
+
+
+def _is_grey(unit: Unit) -> bool:
+    """Grey saved as RGB has the same noise three times, which colour denoising would keep."""
+    pixels, valid = unit.pixels, unit.valid()
+    if valid is not None:
+        if not (valid == valid[0]).all():
+            return False
+        pixels = pixels[:, valid[0]]
+    return np.array_equal(pixels[0], pixels[1]) and np.array_equal(pixels[0], pixels[2])
+
+
+def middle(array: np.ndarray, side: int, dims: int = 2) -> np.ndarray:
+    """The central part of the last `dims` axes."""
+    for axis in range(-dims, 0):
+        start = max(array.shape[axis] - side, 0) // 2
+        array = along(array, axis, start, start + side)
+    return array
 
 
 def summary(found: list[dict[str, float]]) -> str:
+    if not found:
+        return "every pixel is missing"
     parts = []
     for name in found[0]:
         low, high = (f"{pick(f[name] for f in found):.4g}" for pick in (min, max))

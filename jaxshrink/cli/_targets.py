@@ -1,10 +1,27 @@
-"""Where each input's result goes."""
+"""Which files the inputs stand for, and where each result goes."""
 
 import unicodedata
 from pathlib import Path
 
-from jaxshrink.cli._planes import expand
-from jaxshrink.io import format_for
+from jaxshrink.cli import _terminal
+from jaxshrink.io import describe_left_out, format_for, search_folder
+
+
+def expand(source: Path, output: Path | None = None) -> list[Path]:
+    """The file, or a folder's images. Says what else the folder holds."""
+    if not source.exists():
+        raise FileNotFoundError(f"there is no file or folder {source}; check the path")
+    if not source.is_dir():
+        return [source]
+    images, left_out = search_folder(source)
+    # Results of an earlier run, in an output folder within the input folder, are no input.
+    if output is not None and source.resolve() in output.resolve().parents:
+        results = output.resolve()
+        images = [path for path in images if results not in path.resolve().parents]
+        left_out = {p: why for p, why in left_out.items() if results not in p.resolve().parents}
+    for line in describe_left_out(left_out):
+        _terminal.complain(line, "warning")
+    return images
 
 
 def targets(inputs: list[Path], output: Path, compare: bool) -> list[tuple[Path, Path]]:
@@ -14,16 +31,13 @@ def targets(inputs: list[Path], output: Path, compare: bool) -> list[tuple[Path,
     if len(inputs) == 1 and inputs[0].is_file() and not output.is_dir():
         format_for(output)
         return [(inputs[0], output)]
-    found = [(source, path) for source in inputs for path in expand(source)]
+    found = [(source, path) for source in inputs for path in expand(source, output)]
     if output.exists() and not output.is_dir():
         raise ValueError(f"{output} is a file, and these inputs need a folder; choose one with -o")
     pairs: dict[Path, tuple[Path, Path]] = {}
     for source, path in found:
-        # Results of an earlier run, in an output folder within the input folder, are no input.
-        nested = source.resolve() in output.resolve().parents
-        if not (nested and output.resolve() in path.resolve().parents):
-            name = path.relative_to(source) if source.is_dir() else path.name
-            pairs.setdefault(path.absolute(), (path, output / name))
+        name = path.relative_to(source) if source.is_dir() else path.name
+        pairs.setdefault(path.absolute(), (path, output / name))
 
     owners = {_identity(path): path for path, _ in pairs.values()}
     writers: dict[str, Path] = {}

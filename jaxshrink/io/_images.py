@@ -1,132 +1,134 @@
-"""Finding, reading and writing image files of every supported format."""
+"""Finding, reading and writing image files of every supported format.
 
-import dataclasses
+A format is a module of its name, with three functions:
+
+- `read(path, max_pixels)` gives the file's pictures;
+- `check(pictures)` refuses those that the format cannot hold;
+- `write(file, pictures)` returns what it had to drop, in words.
+"""
+
+import contextlib
+import gzip
+import importlib
+import logging
+import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
 
-import numpy as np
-
+from jaxshrink.io import _npy
 from jaxshrink.io._atomic import atomic
-from jaxshrink.io._picture import MAX_PIXELS, Picture, check_size, upright
+from jaxshrink.io._convert import convert
+from jaxshrink.io._folders import search_folder
+from jaxshrink.io._formats import NAMES, format_for, format_of
+from jaxshrink.io._picture import Picture
+from jaxshrink.io._refusals import MAX_PIXELS, Refusal, needs_science
 
-_SUFFIXES = {
-    ".png": "png",
-    ".jpg": "jpeg",
-    ".jpeg": "jpeg",
-    ".tif": "tiff",
-    ".tiff": "tiff",
-    ".webp": "webp",
-    ".bmp": "bmp",
-    ".npy": "npy",
-}
-_SIGNATURES = {
-    "png": (b"\x89PNG",),
-    "jpeg": (b"\xff\xd8",),
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "webp": (b"RIFF",),
-    "bmp": (b"BM",),
-    "npy": (b"\x93NUMPY",),
-}
+_UNSUPPORTED = re.compile("unsupported|not supported|cannot handle|not implemented", re.IGNORECASE)
+
+
+class Notes(NamedTuple):
+    """In words: what a source said and its output does not, and what is only stored otherwise."""
+
+    dropped: list[str]
+    remarks: list[str]
+
+
+def _module(kind: str) -> ModuleType:
+    try:
+        return importlib.import_module(f"jaxshrink.io._{kind}")
+    except ImportError as error:
+        if kind in ("nifti", "fits"):
+            raise needs_science(NAMES[kind]) from error
+        raise
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Decoders warn and log about quirks that they cope with. Real losses are reported by us."""
+    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs", "PIL")]
+    silence = logging.NullHandler()
+    for logger in loggers:
+        logger.addHandler(silence)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(silence)
 
 
 def find_images(folder: Path) -> list[Path]:
     """The image files in and below a folder, in order. Hidden files and folders are skipped."""
-    found = sorted(
-        path
-        for path in folder.rglob("*")
-        if path.suffix.lower() in _SUFFIXES
-        and not path.is_dir()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )
-    if not found:
-        raise ValueError(f"{folder} holds no images; files must end in {', '.join(_SUFFIXES)}")
-    return found
-
-
-def format_for(path: Path) -> str:
-    if path.suffix.lower() not in _SUFFIXES:
-        raise ValueError(f"cannot tell the format of {path}; end it in {', '.join(_SUFFIXES)}")
-    return _SUFFIXES[path.suffix.lower()]
+    return search_folder(folder)[0]
 
 
 def read_image(
     path: Path, *, max_pixels: int = MAX_PIXELS, channel_axis: int | None = None
 ) -> list[Picture]:
-    """The file's pictures: one, unless it is a TIFF with several series.
+    """The file's pictures: one for each image or stack that it holds.
 
     The format is taken from the content, not the name. `channel_axis` is for .npy files.
     """
-    from jaxshrink.io import _raster, _tiff
-
-    with path.open("rb") as file:
-        start = file.read(8)
-    kind = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
     try:
-        if kind is None:
-            raise ValueError("it is no PNG, JPEG, TIFF, WebP, BMP or plain .npy; convert it to one")
-        if kind == "tiff":
-            return _tiff.read(path, max_pixels)
-        if kind == "npy":
-            return [_read_array(path, max_pixels, channel_axis)]
-        return [_raster.read(path, kind, max_pixels)]
-    # Decoders raise errors of many types on damaged data. Ours are the ones with a remedy.
+        kind = format_of(path)
+        module = _module(kind)
+    except Refusal as error:
+        raise ValueError(f"cannot read {path}: {error}") from error
+    try:
+        with _quiet():
+            if kind == "npy":
+                return _npy.read(path, max_pixels, channel_axis)
+            return module.read(path, max_pixels)
+    except MemoryError:
+        raise
+    # Decoders raise errors of many types on data that they cannot read.
     except Exception as error:
-        ours = type(error) is ValueError and "; " in str(error)
-        reason = error if ours else f"it is truncated or damaged ({error}); restore a copy"
-        raise ValueError(f"cannot read {path}: {reason}") from error
+        raise ValueError(f"cannot read {path}: {_reason(error)}") from error
 
 
-def _read_array(path: Path, max_pixels: int, channel_axis: int | None) -> Picture:
-    with path.open("rb") as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, _, dtype = header(file)
-    if dtype.hasobject:
-        raise ValueError("it holds pickled objects, which can run code; save a numeric array")
-    if dtype.kind not in "biuf" or not shape or 0 in shape:
-        raise ValueError(f"it holds {dtype}{list(shape)}; save a non-empty array of real numbers")
-    if channel_axis is None and len(shape) > 2 and shape[-1] <= 4:
-        channel_axis = -1
-    if channel_axis is not None and not (
-        len(shape) > 1 and -len(shape) <= channel_axis < len(shape)
+def _reason(error: Exception) -> str:
+    if isinstance(error, Refusal):
+        return str(error)
+    cause = " ".join(str(error).split())[:200] or type(error).__name__
+    # A TypeError says "unsupported" of Python's operands, and not of the file.
+    if isinstance(error, NotImplementedError) or (
+        _UNSUPPORTED.search(cause) and not isinstance(error, TypeError)
     ):
-        raise ValueError(
-            f"its shape {shape} has no channel axis {channel_axis}; check --channel-axis"
-        )
-    axes = list(("Q" * len(shape) + "YX")[-(len(shape) - (channel_axis is not None)) :])
-    samples = 1 if channel_axis is None else shape[channel_axis]
-    if channel_axis is not None:
-        axes.insert(channel_axis % len(shape), "S")
-    check_size((np.prod(shape, dtype=object) // samples,), max_pixels)
-    pixels = np.load(path, mmap_mode="r", allow_pickle=False)
-    return Picture(pixels, "".join(axes), {1: "grey", 3: "rgb"}.get(samples, "other"))
+        return f"it uses a feature that is not read ({cause}); save it as a plain TIFF or PNG"
+    return f"it is truncated or damaged ({cause}); restore a copy"
+
+
+def _prepared(pictures: list[Picture], kind: str) -> tuple[list[Picture], list[str]]:
+    if len(pictures) > 1 and kind not in ("tiff", pictures[0].format):
+        raise ValueError(f"{NAMES[kind]} cannot hold these {len(pictures)} images; write a .tif")
+    converted, dropped = [], []
+    for picture in pictures:
+        result, lost = convert(picture, kind)
+        converted.append(result)
+        dropped += [*picture.dropped, *lost]
+    _module(kind).check(converted)
+    return converted, dropped
 
 
 def check_writable(path: Path, pictures: list[Picture]) -> None:
     """Refuse a format that would lose pages, depth or channels."""
-    from jaxshrink.io import _raster
+    _prepared(pictures, format_for(path))
 
+
+def write_image(path: Path, pictures: list[Picture], *, overwrite: bool = False) -> Notes:
+    """Write pictures in the format that the name asks for."""
     kind = format_for(path)
-    if kind != "tiff" and len(pictures) > 1:
-        raise ValueError(f"only TIFF can hold these {len(pictures)} images; write a .tif")
-    if kind == "tiff" and "Y" not in pictures[0].axes:
-        raise ValueError("TIFF cannot hold a 1-D signal; write a .npy")
-    if kind not in ("tiff", "npy"):
-        _raster.check_fits(pictures[0], kind)
-
-
-def write_image(path: Path, pictures: list[Picture], *, overwrite: bool = False) -> None:
-    from jaxshrink.io import _raster, _tiff
-
-    check_writable(path, pictures)
-    kind, first = format_for(path), pictures[0]
-    with atomic(path, overwrite=overwrite) as temporary:
-        if kind == "tiff":
-            _tiff.write(temporary, pictures)
-        elif kind == "npy":
-            with temporary.open("wb") as file:
-                y, x = first.axes.find("Y"), first.axes.find("X")
-                np.save(file, upright(first.pixels, first.orientation, y, x))
+    pictures, dropped = _prepared(pictures, kind)
+    with atomic(path, overwrite=overwrite) as temporary, temporary.open("wb") as file, _quiet():
+        if path.suffix.lower() == ".gz":
+            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
+                dropped += _module(kind).write(packed, pictures)
         else:
-            if first.native.get("inverted"):  # Only TIFF can say that zero is white.
-                first = dataclasses.replace(first, pixels=~first.pixels)
-            _raster.write(temporary, first, kind)
+            dropped += _module(kind).write(file, pictures)
+    remarks = [remark for picture in pictures for remark in picture.remarks]
+    if kind == "jpeg":
+        remarks.append("compressed with loss, as any JPEG is")
+    return Notes(list(dict.fromkeys(dropped)), list(dict.fromkeys(remarks)))

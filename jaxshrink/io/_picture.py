@@ -1,12 +1,9 @@
-"""An image as a file holds it: pixels, the meaning of their axes, and metadata."""
+"""An image as a file holds it: pixels, the meaning of their axes and values, and metadata."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
-
-MAX_PIXELS = 2**31
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,24 +14,55 @@ class Picture:
         axes: a letter per axis. Y and X are the image, S the samples of a pixel, Z depth.
         colour: "grey", "rgb", "cmyk" or "other".
         alpha: the samples that are opacity.
-        native: what only the source's own format can store, under that format's name.
+        premultiplied: the colours are already multiplied by the first alpha sample.
+        inverted: zero is white.
+        maximum: the value of full intensity, where that is less than the dtype can hold.
+        scale: (slope, intercept), if the file's values are slope × pixels + intercept.
+        nodata: the pixel value that marks missing data.
+        mask: False where the file marks data as missing in another way. Shaped as `pixels`.
+        volume: the format says that Z is a third dimension, and no mere stack.
+        format: the format that it was read from.
+        native: what that format's writer needs to keep everything else.
+        native_names: what of that a user would miss in another format, in words.
+        dropped: what the file said and no output will, in words.
+        remarks: how the output is stored differently at no loss, in words.
     """
 
     pixels: np.ndarray
     axes: str
     colour: str = "grey"
     alpha: tuple[int, ...] = ()
+    premultiplied: bool = False
+    inverted: bool = False
+    maximum: int | None = None
+    scale: tuple[float, float] | None = None
+    nodata: float | None = None
+    mask: np.ndarray | None = None
+    volume: bool = False
     icc: bytes | None = None
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
+    xmp: bytes | None = None
     orientation: int = 1
-    native: dict[str, Any] = dataclasses.field(default_factory=dict)
+    format: str = ""
+    native: Any = None
+    native_names: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def samples(self) -> int:
+        return self.pixels.shape[self.axes.index("S")] if "S" in self.axes else 1
 
     def planes(self, *, volume: bool = False) -> np.ndarray:
         """The pixels as (stack..., samples, [Z,] Y, X), without a copy."""
-        pixels, axes = self.pixels, self.axes
+        return self.as_planes(self.pixels, volume=volume)
+
+    def as_planes(self, array: np.ndarray, *, volume: bool = False) -> np.ndarray:
+        """As `planes`, for any array that is shaped as the pixels are."""
+        axes = self.axes
         if "S" not in axes:
-            pixels, axes = pixels[..., None], axes + "S"
+            array, axes = array[..., None], axes + "S"
         spatial = [axes.index(a) for a in "YX" if a in axes]
         if volume:
             depth = [i for i, a in enumerate(axes) if a == "Z"] or [
@@ -44,10 +72,14 @@ class Picture:
                 raise ValueError(f"its axes are {self.axes}, with no depth; leave out --volume")
             spatial.insert(0, depth[-1])
         last = [axes.index("S"), *spatial]
-        return pixels.transpose([i for i in range(len(axes)) if i not in last] + last)
+        return array.transpose([i for i in range(len(axes)) if i not in last] + last)
 
     def without_alpha(self, samples: int) -> list[int]:
         return [i for i in range(samples) if i not in self.alpha]
+
+    def interleaved(self) -> np.ndarray:
+        """The pixels as (stack..., Y, X, samples), without a copy."""
+        return np.moveaxis(self.planes(), -3, -1)
 
 
 def upright(pixels: np.ndarray, orientation: int, y: int = 0, x: int = 1) -> np.ndarray:
@@ -57,12 +89,9 @@ def upright(pixels: np.ndarray, orientation: int, y: int = 0, x: int = 1) -> np.
     return pixels.swapaxes(y, x) if orientation in (5, 6, 7, 8) else pixels
 
 
-def check_size(shape: tuple[int, ...], limit: int) -> None:
-    if (pixels := math.prod(shape)) > limit:
-        raise ValueError(
-            f"its header declares {pixels:,} pixels, over the limit of {limit:,}; raise "
-            "--max-pixels if that is real"
-        )
+def plain_axes(ndim: int) -> str:
+    """Axes for an array that does not name them: a signal, an image, or a stack of images."""
+    return ("Q" * ndim + "YX")[-ndim:]
 
 
 def nominal_range(dtype: np.dtype) -> float | None:
@@ -70,17 +99,3 @@ def nominal_range(dtype: np.dtype) -> float | None:
     if dtype.kind == "b":
         return 1.0
     return 2.0 ** (8 * dtype.itemsize) - 1 if dtype.kind in "iu" and dtype.itemsize <= 2 else None
-
-
-def quantise(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Round and clip to `dtype`, never wrapping."""
-    if dtype.kind == "b":
-        return values > 0.5
-    if dtype.kind == "f":
-        top = min(np.finfo(dtype).max, np.finfo(values.dtype).max)
-        return np.clip(values, -top, top).astype(dtype)
-    info = np.iinfo(dtype)
-    highest = values.dtype.type(info.max)
-    if int(highest) > info.max:  # The type's maximum rounded up on its way to a float.
-        highest = np.nextafter(highest, 0)
-    return np.clip(np.rint(values), info.min, highest).astype(dtype)

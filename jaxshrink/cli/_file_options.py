@@ -1,0 +1,56 @@
+"""The options of the commands that read image files."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import tyro
+
+from jaxshrink.cli._options import NoiseOptions
+
+if TYPE_CHECKING:
+    from jaxshrink.io import Picture
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    volume: bool = False
+    """Treat a stack's depth axis as a third dimension. For NIfTI, that is the default."""
+    slices: bool = False
+    """Treat a NIfTI volume as a stack of separate images."""
+    channel_axis: int | None = None
+    """For .npy: the channel axis. By default the last of three or more, if it is 1 to 4 long."""
+    max_pixels: int = 2**31
+    """Refuse a file whose header declares more pixels."""
+
+    def check_axes(self) -> None:
+        if self.volume and self.slices:
+            raise ValueError("--volume and --slices contradict each other; leave one out")
+
+    def read(self, path: Path) -> "list[Picture]":
+        from jaxshrink.io import read_image
+
+        return read_image(path, max_pixels=self.max_pixels, channel_axis=self.channel_axis)
+
+    def is_volume(self, picture: "Picture") -> bool:
+        return self.volume or (picture.volume and not self.slices)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DenoiseOptions(FileOptions, NoiseOptions):
+    inputs: tyro.conf.Positional[list[Path]]
+    """Files and folders."""
+    output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
+    """A file for one input file, otherwise a folder."""
+    sigma: float | None = None
+    """The noise level in the file's own units. By default it is estimated for each image."""
+    method: str | None = None
+    """A name from `jaxshrink methods`, or a saved denoiser. By default cascade, for images."""
+    dtype: Literal["float32", "float64"] | None = None
+    """Write floats in the file's own units. By default values are rounded to the input's type."""
+    adapt: bool = False
+    """First fit the method to each noisy file itself."""
+    compare: bool = False
+    """Also write a before, after and residual picture, as OUTPUT.compare.png."""
+    overwrite: bool = False
+    """Replace files that exist."""

@@ -1,0 +1,135 @@
+"""An OME-TIFF result stands alone, and keeps what its XML says."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+import jaxshrink as js
+from tests.cli.files import denoise, ome_xml
+
+CHANNELS = '<Channel ID="Channel:0:0" Name="DAPI"/><Channel ID="Channel:0:1" Name="GFP"/>'
+
+
+def tiff_data(z, c, page, file=None):
+    link = f'<UUID FileName="{file}.ome.tif">urn:uuid:{file}</UUID>' if file else ""
+    return f'<TiffData FirstZ="{z}" FirstC="{c}" IFD="{page}" PlaneCount="1">{link}</TiffData>'
+
+
+def write(path, planes, xml):
+    with tifffile.TiffWriter(path, ome=False) as writer:
+        for k, plane in enumerate(planes):
+            writer.write(plane, description=None if k else xml, metadata=None)
+
+
+def read(path):
+    with tifffile.TiffFile(path) as tif:
+        assert tif.series[0].kind == "ome"
+        assert "FileName" not in tif.ome_metadata
+        pixels = tifffile.xml2dict(tif.ome_metadata)["OME"]["Image"]["Pixels"]
+        return tif.asarray(), tif.series[0].axes, pixels
+
+
+@pytest.fixture
+def cells(rng):
+    """Axes C, Z, Y, X. Every plane has its own brightness."""
+    return (
+        (rng.normal(60, 15, (2, 3, 24, 32)) + 25 * np.arange(6).reshape(2, 3, 1, 1))
+        .clip(0, 255)
+        .astype("u1")
+    )
+
+
+@pytest.mark.parametrize("named", [None, "a", "before-it-was-renamed"])
+@pytest.mark.parametrize("options", [(), ("--volume",), ("--dtype", "float32")])
+def test_planes_in_any_order(named, options, cli, cells, rng):
+    stored = rng.permutation(list(itertools.product(range(2), range(3))))
+    data = "".join(tiff_data(z, c, page, named) for page, (c, z) in enumerate(stored))
+    write("a.ome.tif", [cells[c, z] for c, z in stored], ome_xml(CHANNELS + data, sizes="3 2 1"))
+    assert denoise(cli, "a.ome.tif", "b.ome.tif", *options, sigma=15)[1] == ""
+    after, axes, pixels = read("b.ome.tif")
+    wanted = js.denoise(cells, 15, method="soft", spatial_dims=3 if "--volume" in options else 2)
+    np.testing.assert_allclose(after, wanted, atol=0.51)
+    assert (axes, pixels["Type"]) == ("CZYX", "float" if "--dtype" in options else "uint8")
+    assert (pixels["PhysicalSizeX"], pixels["PhysicalSizeXUnit"]) == (0.25, "µm")
+    assert [channel["Name"] for channel in pixels["Channel"]] == ["DAPI", "GFP"]
+
+
+@pytest.mark.parametrize("xml_in", ["each", "first", "companion"])
+def test_each_file_of_a_set_stands_alone(xml_in, cli, cells):
+    planes = list(itertools.product(range(2), range(3)))
+    content = CHANNELS + "".join(tiff_data(z, c, z, f"c{c}") for c, z in planes)
+    content += "".join(
+        f'<Plane TheZ="{z}" TheC="{c}" TheT="0" DeltaT="{c}{z}"/>' for c, z in planes
+    )
+    Path("in").mkdir()
+    Path("in/set.companion.ome").write_bytes(ome_xml(content, sizes="3 2 1"))
+    for c in range(2):
+        xml = ome_xml(content, sizes="3 2 1", root=f'UUID="urn:uuid:c{c}"')
+        if xml_in == "companion" or (xml_in == "first" and c):
+            holder = "c0.ome.tif" if xml_in == "first" else "set.companion.ome"
+            xml = (
+                xml[: xml.index(b"<Image")]
+                + f'<BinaryOnly MetadataFile="{holder}"/></OME>'.encode()
+            )
+        write(f"in/c{c}.ome.tif", cells[c], xml)
+    for c, name in enumerate(["DAPI", "GFP"]):
+        assert "stands alone" in denoise(cli, f"in/c{c}.ome.tif", f"in/{name}.ome.tif", sigma=15)[1]
+        after, axes, pixels = read(f"in/{name}.ome.tif")
+        np.testing.assert_allclose(after, js.denoise(cells[c], 15, method="soft"), atol=0.51)
+        assert (axes, pixels["Channel"]["Name"], pixels["PhysicalSizeZ"]) == ("ZYX", name, 2)
+        found = [(plane["TheC"], plane["DeltaT"]) for plane in pixels["Plane"]]
+        assert found == [(0, 10 * c + z) for z in range(3)]
+
+
+def test_every_other_slice_of_a_set_has_twice_the_spacing(cli, cells):
+    data = tiff_data(0, 0, 0, "a") + tiff_data(1, 0, 0, "other") + tiff_data(2, 0, 1, "a")
+    write("a.ome.tif", cells[0, ::2], ome_xml(data, sizes="3 1 1"))
+    denoise(cli, "a.ome.tif", "b.ome.tif")
+    after, _, pixels = read("b.ome.tif")
+    np.testing.assert_array_equal(after, cells[0, ::2])
+    assert (pixels["SizeZ"], pixels["PhysicalSizeZ"]) == (2, 4)
+
+
+def test_an_image_that_lies_in_another_file_is_left_out(cli, cells):
+    own, other = (ome_xml(tiff_data(0, 0, 0, name)) for name in ("a", "other"))
+    image = other[other.index(b"<Image") :].replace(b"Image:0", b"Image:1")
+    write("a.ome.tif", cells[0, :1], own.replace(b"</OME>", image))
+    denoise(cli, "a.ome.tif", "b.ome.tif")
+    np.testing.assert_array_equal(read("b.ome.tif")[0], cells[0, 0])
+
+
+def test_a_missing_companion_is_named(cli, cells):
+    write("a.ome.tif", cells[0], b'<OME><BinaryOnly MetadataFile="gone.companion.ome"/></OME>')
+    assert "gone.companion.ome" in denoise(cli, "a.ome.tif", "b.ome.tif")[1]
+    assert b"gone" not in Path("b.ome.tif").read_bytes()
+    np.testing.assert_array_equal(tifffile.imread("b.ome.tif"), cells[0])
+
+
+def test_an_acquisition_that_was_stopped_early(cli, cells):
+    write(
+        "a.ome.tif",
+        cells[0],
+        ome_xml("".join(tiff_data(z, 0, z, "a") for z in range(3)), sizes="5 1 1"),
+    )
+    denoise(cli, "a.ome.tif", "b.ome.tif")
+    after, _, pixels = read("b.ome.tif")
+    np.testing.assert_array_equal(after[:3], cells[0])
+    assert pixels["SizeZ"] == 5
+
+
+def test_several_images_with_pyramids(cli, cells):
+    with tifffile.TiffWriter("a.ome.tif") as writer:
+        for x in (cells, cells[:, :, :16]):
+            writer.write(x, photometric="minisblack", subifds=1, metadata={"axes": "CZYX"})
+            writer.write(x[..., ::2, ::2], photometric="minisblack", subfiletype=1)
+    denoise(cli, "a.ome.tif", "b.ome.tif", sigma=15)
+    with tifffile.TiffFile("b.ome.tif") as after:
+        for series, x in zip(after.series, (cells, cells[:, :, :16]), strict=True):
+            full, half = (level.asarray() for level in series.levels)
+            np.testing.assert_allclose(full, js.denoise(x, 15, method="soft"), atol=0.51)
+            np.testing.assert_allclose(
+                half, full.reshape(2, 3, -1, 2, 16, 2).mean((3, 5)), atol=0.5
+            )
