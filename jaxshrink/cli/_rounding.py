@@ -39,7 +39,11 @@ class RoundingCheck:
         rounded = to_values(unit.of(pixels)[: unit.channels], unit.picture)
         before, after = (np.mean(x, dtype=float, where=where) for x in (exact, rounded))
         # Signed data can have a mean of nearly zero, and any change is a large part of that.
-        size = before if exact.min() >= 0 else np.mean(abs(exact), dtype=float, where=where)
+        size = (
+            abs(before)
+            if rounded.dtype.kind in "bu"
+            else np.mean(abs(exact), dtype=float, where=where)
+        )
         if abs(after - before) > _MEAN_TOLERANCE * size:
             self.warning = (
                 f"rounding to {pixels.dtype.name} changes a mean from {before:.4g} to "

@@ -13,7 +13,7 @@ __all__ = ["check", "read", "write"]
 
 def check(pictures: list[Picture]) -> None:
     for picture in pictures:
-        if "Y" not in picture.axes:
+        if "Y" not in picture.axes and picture.native is None:
             raise ValueError("TIFF cannot hold a 1-D signal; write a .npy")
         if picture.pixels.itemsize > 8:
             raise ValueError(f"TIFF cannot hold {picture.pixels.dtype.name} values; write a .npy")

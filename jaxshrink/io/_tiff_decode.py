@@ -62,7 +62,7 @@ def read_page(
     _check_complete(source, tif.filehandle.size)
 
     tags, remarks, dropped = directory.without(_STORAGE_TAGS), [], []
-    photometric, bits = source.photometric, _packed_bits(source)
+    photometric, bits, keyed = source.photometric, _packed_bits(source), False
     if _needs_libtiff(source):
         samples = _through_libtiff(tif, source, index, _exif.orientation_in(directory))
     else:
@@ -71,9 +71,15 @@ def read_page(
         tags, photometric = tags.without(_YCBCR_TAGS), PHOTOMETRIC.RGB
         remarks.append("YCbCr written as RGB")
     elif photometric == PHOTOMETRIC.PALETTE and not lut:
-        samples, bits = _expanded(samples, source), None
+        # A no-data value is an index into the palette, and no colour can take its place.
+        gap = None if source.extrasamples else nodata_in(directory)
+        samples, bits, keyed = _expanded(samples, source, gap), None, gap is not None
         tags, photometric = tags.without((Code.COLOUR_MAP, _INDEXED)), PHOTOMETRIC.RGB
         remarks.append(PALETTE)
+        if keyed:
+            tags = tags.without([Code.GDAL_NODATA])
+            tags.set(Code.EXTRA_SAMPLES, SHORT, [tifffile.EXTRASAMPLE.UNASSALPHA])
+            remarks.append("no-data value written as alpha")
         if samples.itemsize == 1 and not _has_8_bit_colours(source):
             dropped.append("the lower 8 bits of the palette's 16-bit colours")
     tags.set(Code.PHOTOMETRIC, SHORT, [photometric])
@@ -86,7 +92,7 @@ def read_page(
     tile = (source.tilelength, source.tilewidth)
     tiled = source.is_tiled and all(side and side % 16 == 0 for side in tile)
     storage = Storage(compression, predicted, tile if tiled else None, bits)
-    return Page(tags, samples[None], storage, owner), remarks, dropped
+    return Page(tags, samples[None], storage, owner, keyed), remarks, dropped
 
 
 def _name(value: int) -> str:
@@ -189,7 +195,7 @@ def _through_libtiff(
     return np.flip(rgb, tuple(mirrored)).reshape(1, 1, page.imagelength, page.imagewidth, 3)
 
 
-def _expanded(samples: np.ndarray, page: tifffile.TiffPage) -> np.ndarray:
+def _expanded(samples: np.ndarray, page: tifffile.TiffPage, gap: float | None) -> np.ndarray:
     """A palette cannot hold new values, so it becomes RGB. Any alpha comes along."""
     if page.colormap is None or samples.dtype.kind not in "bu":
         raise OSError("its palette is missing")
@@ -199,6 +205,8 @@ def _expanded(samples: np.ndarray, page: tifffile.TiffPage) -> np.ndarray:
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
     interleaved = np.concatenate(list(samples), axis=-1)[None]
     index, extra = interleaved[..., 0], interleaved[..., 1:]
+    if gap is not None:
+        extra = (interleaved != gap) * (2**page.bitspersample - 1)
     colours = table[index.astype(np.uint8) if index.dtype == bool else index]
     return np.concatenate([colours, stretch(extra, 2**page.bitspersample - 1, table.dtype)], -1)
 

@@ -34,12 +34,14 @@ class Page:
         samples: (frames, separate samples, depth, height, width, interleaved samples). Frames
             after the first have no directory, as in ImageJ's stacks of over 4 GB.
         owner: the index of the page whose SubIFD this is.
+        keyed: the last sample is alpha, and was made from a no-data value.
     """
 
     directory: Directory
     samples: np.ndarray
     storage: Storage = Storage()
     owner: int | None = None
+    keyed: bool = False
 
 
 def write_pages(file: BinaryIO, pages: list[Page], *, big: bool) -> None:

@@ -51,8 +51,12 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     ome = _ome.read(description, path, len(chain))
     lut = ome is not None or description.startswith((b"ImageJ=", b"SCIFIO="))
 
+    flags = dict(_THIS_FILE_ONLY)
+    if description.startswith(b"{") and not _tiff_tags.shape_description(chain[0]):
+        flags["is_shaped"] = False  # Another program's JSON, which tifffile may take for its own.
+
     pages, remarks, dropped = [], [], []
-    with tifffile.TiffFile(path, **_THIS_FILE_ONLY) as tif:  # type: ignore[arg-type]
+    with tifffile.TiffFile(path, **flags) as tif:  # type: ignore[arg-type]
         head = _head(tif, [directory for directory, _, _ in directories])
         for directory, index, owner in directories:
             page, said, rounded = read_page(tif, directory, index, owner=owner, lut=lut)
@@ -148,26 +152,28 @@ def _gather(source: Source) -> np.ndarray:
 
 def _mask(source: Source, shape: tuple[int, ...]) -> np.ndarray | None:
     masks, members = source.roles.masks, source.stack.pages
-    if not any(index in masks for index in members):
+    if not any(index in masks or source.pages[index].keyed for index in members):
         return None
     valid = np.ones(shape, bool)
     for frames, index in zip(np.split(valid, len(members)), members, strict=True):
         if index in masks:
             frames &= source.pages[masks[index]].samples != 0
+        if source.pages[index].keyed:
+            frames &= source.pages[index].samples[..., -1:] != 0
     return valid
 
 
 def _picture(source: Source) -> Picture:
     stack, samples = source.stack, _gather(source)
     page = source.pages[stack.pages[0]]
-    tags, (own_shape, own_axes) = page.directory, page_axes(page)
+    tags, (own_shape, own_axes) = page.directory, stack.own or page_axes(page)
     shape, mask = stack.shape + own_shape, _mask(source, samples.shape)
     photometric, count = tags.number(Code.PHOTOMETRIC, 0), samples.shape[1] * samples.shape[-1]
 
     colour, extra = COLOURS[photometric], tags.numbers(Code.EXTRA_SAMPLES)
     if not extra and tags.number(_MATTEING, 0):  # The tag that came before ExtraSamples.
         extra = [EXTRASAMPLE.ASSOCALPHA]
-    if stack.sample_axis != "S":
+    if "S" not in own_axes:
         colour, extra = "grey", []
     alpha = {count - len(extra) + k: kind for k, kind in enumerate(extra) if kind}
     alpha = {
@@ -182,7 +188,7 @@ def _picture(source: Source) -> Picture:
     nodata = _tiff_tags.nodata_in(tags)
     return Picture(
         samples.reshape(shape),
-        stack.axes + own_axes.replace("S", stack.sample_axis),
+        stack.axes + own_axes,
         colour,
         alpha=tuple(alpha),
         premultiplied=next(iter(alpha.values()), None) == EXTRASAMPLE.ASSOCALPHA,

@@ -11,7 +11,9 @@ import numpy as np
 import tifffile
 
 from jaxshrink.io._ifd import Code
+from jaxshrink.io._refusals import Refusal
 from jaxshrink.io._tiff_encode import Page
+from jaxshrink.io._tiff_tags import shape_description
 
 # For these, tifffile only groups by shape, or changes the values.
 _UNDECLARED = ("generic", "uniform", "mdgel")
@@ -24,14 +26,14 @@ class Stack:
     """Pages, by their index, that fill the axes in front of a page's own.
 
     Attributes:
-        sample_axis: the letter of a page's samples. Three slices can be stored as if RGB.
+        own: a page's shape and axes, where the description gives others than its tags do.
         frames: all frames, where only the first has a page.
     """
 
     pages: tuple[int, ...]
     shape: tuple[int, ...] = ()
     axes: str = ""
-    sample_axis: str = "S"
+    own: tuple[tuple[int, ...], str] | None = None
     frames: np.ndarray | None = None
 
 
@@ -74,7 +76,10 @@ def _strict() -> Iterator[None]:
     finally:
         logger.removeFilter(collect)  # type: ignore[arg-type]
     if any("corrupted" in record.getMessage() for record in records):
-        raise OSError("its description declares more frames than it holds")
+        raise Refusal(
+            "it is truncated, or its description is that of a larger stack; restore a copy, or "
+            "remove the description, as with tiffset -u 270"
+        )
 
 
 def declared_stacks(tif: tifffile.TiffFile, pages: list[Page]) -> list[Stack]:
@@ -92,6 +97,9 @@ def declared_stacks(tif: tifffile.TiffFile, pages: list[Page]) -> list[Stack]:
         count, remainder = divmod(series.size, series.keyframe.size)
         if remainder:
             continue
+        description = shape_description(pages[first].directory)
+        if series.is_truncated and description and not description.get("truncated"):
+            continue  # A page that was taken out of a stack, with the stack's description.
         if series.is_truncated:
             stack = Stack((first,), frames=_all_frames(tif, series, pages[first], count))
         elif len(series.pages) == count:
@@ -120,7 +128,20 @@ def _with_axes(stack: Stack, series: tifffile.TiffPageSeries, count: int) -> Sta
         return dataclasses.replace(stack, shape=(count,), axes="I")
     k = splits[-1]
     front = "".join("Q" if axis in "SYX" else axis for axis in axes[:k])
-    sample_axis = "S"
-    if shape[k:] == page.shape and "S" in page.axes and axes[k + page.axes.index("S")] in "ZT":
-        sample_axis = axes[k + page.axes.index("S")]
-    return dataclasses.replace(stack, shape=shape[:k], axes=front, sample_axis=sample_axis)
+    own = _own_axes(shape[k:], axes[k:], page)
+    return dataclasses.replace(stack, shape=shape[:k], axes=front, own=own)
+
+
+def _own_axes(
+    shape: tuple[int, ...], axes: str, page: tifffile.TiffPage
+) -> tuple[tuple[int, ...], str] | None:
+    """What tifffile stores as a page can be a signal, one channel, or three slices as if RGB."""
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+        return None
+    if (1, *shape) == page.shape:
+        return shape, "X"
+    if shape == (*page.shape, 1) and "S" not in page.axes:
+        return shape, page.axes + "S"
+    if shape == page.shape and "S" in page.axes and (axis := axes[page.axes.index("S")]) in "ZT":
+        return shape, page.axes.replace("S", axis)
+    return None

@@ -73,14 +73,17 @@ def for_new_values(directory: Directory, samples: np.ndarray) -> tuple[Directory
     return directory, dropped
 
 
-def for_floats(directory: Directory, nodata: float | None) -> Directory:
-    """The tags for samples that were of another type."""
-    directory = directory.without()
+def for_floats(directory: Directory, nodata: float | None) -> tuple[Directory, list[str]]:
+    """The tags for samples that were of another type, and words for what no longer holds."""
+    directory, dropped = directory.without(), []
+    description = directory.text(Code.DESCRIPTION)
+    if description.startswith(b"ImageJ=") and b"\ncf=" in description:
+        dropped.append("the effect of ImageJ's calibration function, which is only for integers")
     if directory.number(Code.PHOTOMETRIC, 0) == PHOTOMETRIC.PALETTE:  # Floats index nothing.
         directory.set(Code.PHOTOMETRIC, SHORT, [PHOTOMETRIC.MINISBLACK])
     if nodata is not None and nodata != nodata_in(directory):
         directory.set(Code.GDAL_NODATA, ASCII, repr(nodata).encode())
-    return directory
+    return directory, dropped
 
 
 def nodata_in(directory: Directory) -> float | None:
@@ -100,7 +103,8 @@ def shape_description(directory: Directory) -> dict | None:
         found = json.loads(directory.text(Code.DESCRIPTION))
     except ValueError:
         return None
-    return found if isinstance(found, dict) and isinstance(found.get("shape"), list) else None
+    shape = found.get("shape") if isinstance(found, dict) else None
+    return found if isinstance(shape, list) and all(isinstance(n, int) for n in shape) else None
 
 
 def with_rgb_axis(directory: Directory, shape: tuple[int, ...], axes: str) -> Directory:

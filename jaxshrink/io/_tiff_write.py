@@ -49,7 +49,8 @@ def _rewritten(pictures: list[Picture]) -> tuple[list[Page], list[str]]:
             dropped.extend(lost)
             changed[index] = picture
         if samples.dtype != old.samples.dtype:
-            tags = _tiff_tags.for_floats(tags, picture.nodata)
+            tags, lost = _tiff_tags.for_floats(tags, picture.nodata)
+            dropped.extend(lost)
             changed[index] = picture
         pages[index] = dataclasses.replace(old, directory=tags, samples=samples)
 

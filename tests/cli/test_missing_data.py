@@ -6,6 +6,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 from tests.cli.files import denoise, plain_png
 
@@ -103,6 +104,18 @@ def test_a_mask_page(cli, rng):
     np.testing.assert_array_equal(after[HOLE], x[HOLE])
     assert_flat_up_to_the_hole(after, output)
     assert abs(overview[40, 35] - 1000.0) < 30  # One of its four pixels is missing.
+
+
+def test_a_palettes_no_data_index(cli, rng):
+    x = np.where(HOLE, 255, rng.normal(100, 10, HOLE.shape)).astype("u1")
+    table = np.tile(np.arange(256, dtype="u2") * 257, (3, 1))
+    tifffile.imwrite("a.tif", x, colormap=table, extratags=[(42113, "s", 0, "255")])
+    output, _ = denoise(cli, "a.tif", "b.tif", sigma=None)
+    with Image.open("b.tif") as image:
+        assert (image.mode, 42113 in image.tag_v2) == ("RGBA", False)
+        after = np.asarray(image)
+    np.testing.assert_array_equal(after[..., 3] == 0, HOLE)
+    assert_flat_up_to_the_hole(after[..., 0], output, level=100, sigma=10)
 
 
 def test_a_colour_key_does_not_bleed(cli, rng):

@@ -1,5 +1,6 @@
 """A TIFF's tags and pages are kept, and its samples mean what they meant."""
 
+import json
 import struct
 from pathlib import Path
 
@@ -171,6 +172,29 @@ def test_three_slices_stored_as_rgb_are_slices(cli, grey):
     np.testing.assert_allclose(
         tifffile.imread("b.tif"), js.denoise(x, 20, method="soft"), atol=0.51
     )
+
+
+@pytest.mark.parametrize("shape", [(100,), (1, 24, 32), (24, 32, 1), (2, 1, 3, 24, 32)])
+def test_an_array_keeps_its_shape(shape, cli, grey):
+    tifffile.imwrite("a.tif", x := grey(*shape), photometric="minisblack" if shape[1:] else None)
+    denoise(cli, "a.tif", "b.tif"), denoise(cli, "a.tif", "b.npy")
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), x, strict=True)
+    np.testing.assert_array_equal(np.load("b.npy"), x, strict=True)
+
+
+@pytest.mark.parametrize("shape", [[50, 60], [5, 50, 60], [5, 24, 32], [7], "wide", [0]])
+def test_a_description_from_before_a_crop(shape, cli, grey):
+    x = grey(24, 32)
+    Image.fromarray(x).save("a.tif", description=json.dumps({"shape": shape}))
+    denoise(cli, "a.tif", "b.tif")
+    with Image.open("b.tif") as after:
+        np.testing.assert_array_equal(after, x)
+
+
+def test_imagejs_calibration_does_not_apply_to_floats(cli, grey):
+    tifffile.imwrite("a.tif", grey(24, 32), imagej=True, metadata={"cf": 0, "c0": -5, "c1": 2})
+    assert denoise(cli, "a.tif", "b.tif")[1] == ""
+    assert "calibration" in denoise(cli, "a.tif", "c.tif", "--dtype", "float32")[1]
 
 
 def test_pages_that_only_look_like_overviews_are_denoised(cli, grey):
