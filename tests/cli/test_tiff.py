@@ -332,6 +332,14 @@ def test_ycbcr(orientation, cli, grey):
         np.testing.assert_allclose(after.asarray().astype(int), x, atol=3)
 
 
+@pytest.mark.parametrize("stored", ["YCBCR", "RGB"])
+def test_jpeg_compression_becomes_lossless(stored, cli, grey):
+    options = {"compression": "jpeg", "compressionargs": {"outcolorspace": stored}}
+    tifffile.imwrite("a.tif", grey(24, 32, 3), **options)
+    assert "JPEG compression written as Deflate" in denoise(cli, "a.tif", "b.tif")[0]
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), tifffile.imread("a.tif"))
+
+
 def test_subsampled_ycbcr(cli):
     blocks = bytes([10, 20, 30, 40, 128, 128, 76, 76, 76, 76, 85, 255])  # Four greys, and red.
     plain_tiff("a.tif", (2, 4, 3), blocks, {258: [8] * 3, 262: [6], 530: [2, 2]})
