@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from jaxshrink.cli._planes import Unit, summary, units
 from jaxshrink.cli._rounding import RoundingCheck
 from jaxshrink.cli._targets import comparison_path
 from jaxshrink.io import Picture, as_floats, atomic, check_writable, refuse_existing, write_image
+from jaxshrink.noise import NoiseModel
 from jaxshrink.pretrained import for_data
 from jaxshrink.runtime import noise_parameters
 
@@ -110,7 +110,7 @@ def _run(
     values: np.ndarray,
     sigma: float | None,
     valid: np.ndarray | None,
-    noise: Any = "gaussian",
+    noise: str | NoiseModel = "gaussian",
 ) -> np.ndarray:
     """Denoise a unit's values, or a part of them, with the same compiled code."""
     with enable_x64(_needs_doubles(unit)):

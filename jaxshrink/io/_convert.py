@@ -52,7 +52,7 @@ def convert(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
         "premultiplied": picture.premultiplied and "that alpha is premultiplied",
     }
     lost = [words for field, words in said.items() if words and field not in holds]
-    lost += picture.native_names
+    lost += dict.fromkeys(picture.native_names)
     if lost:
         dropped.append(f"what is not carried over to {NAMES[kind]}: {', '.join(lost)}")
     return dataclasses.replace(picture, native=None), dropped

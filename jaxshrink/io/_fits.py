@@ -13,7 +13,7 @@ from astropy.io import fits
 from jaxshrink.io._formats import open_unpacked
 from jaxshrink.io._picture import Picture, plain_axes
 from jaxshrink.io._refusals import Refusal, check_filled, check_size
-from jaxshrink.io._values import has_data, to_values
+from jaxshrink.io._values import has_data, same_pixels, to_values
 
 _BLOCK = 2880
 _AS_STORED = {"do_not_scale_image_data": True, "uint": False}
@@ -134,7 +134,7 @@ def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:
         source = picture.native
         same_type = picture.pixels.dtype.name == source.pixels.dtype.name
         same_scale = picture.scale is not None or not _is_scaled(source)
-        if not (same_type and same_scale and np.array_equal(picture.pixels, source.pixels, True)):
+        if not (same_type and same_scale and same_pixels(picture.pixels, source.pixels)):
             units[source.index] = _rewritten(picture, source)
     file.writelines(units)
     return []

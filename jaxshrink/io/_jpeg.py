@@ -63,7 +63,7 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             exif=image.info.get("exif"),
             xmp=image.info.get("xmp"),
             native=kept,
-            native_names=tuple({_KNOWN_AS.get(n, f"the {n} segment"): 0 for n, _ in kept}),
+            native_names=tuple(_KNOWN_AS.get(name, f"the {name} segment") for name, _ in kept),
             dropped=tuple(dropped),
         )
     return [picture]

@@ -90,6 +90,8 @@ def read(xml: bytes, path: Path, page_count: int) -> Description | None:
             dropped = ["the links to the other files of its OME set, so that it stands alone"]
         if here and (image := _image(pixels, here)):
             images.append(image)
+    if dropped and not _all(root, "Pixels"):
+        dropped = ["the OME-XML's images, as none of them names this file; was it renamed?"]
     for link in links:  # Without one, a plane is in the file that holds the XML.
         _remove(link)
     return Description(document.toxml("UTF-8") if links or pointers else xml, images, dropped)

@@ -78,11 +78,11 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     if b"iCCP" in by_name and icc is None:
         dropped.append("the ICC profile, which cannot be unpacked")
     dpi, xmp = _resolution(by_name.get(b"pHYs", b"")), _xmp(chunks)
-    names = {
-        f"the chunk {name.decode('latin-1')}": None
+    names = [
+        f"the chunk {name.decode('latin-1')}"
         for name, body in kept
         if not (name == b"pHYs" and dpi) and not (xmp and body.startswith(_XMP))
-    }
+    ]
     picture = _raster.picture(
         pixels,
         "png",

@@ -18,17 +18,19 @@ _SLIDE_PHOTOGRAPH = re.compile(rb"^(label|macro)\b", re.IGNORECASE | re.MULTILIN
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    """Pages by their index. What is in none of these, such as a thumbnail, is copied.
+    """Pages by their index.
 
     Attributes:
         images: the pages to denoise.
         masks: for an image, its mask.
         overviews: for an overview, its image.
+        thumbnails: other reduced pages, which are copied.
     """
 
     images: list[int]
     masks: dict[int, int]
     overviews: dict[int, int]
+    thumbnails: list[int]
 
 
 def _is_mask(page: Page) -> bool:
@@ -45,7 +47,7 @@ def roles(pages: list[Page]) -> Roles:
     images = [i for i, page in enumerate(pages) if not _is_mask(page) and not _is_reduced(page)]
     if not images:  # An overview that was saved on its own is the image.
         images = [i for i, page in enumerate(pages) if not _is_mask(page)] or [0]
-    found, is_image, latest = Roles(images, {}, {}), set(images), images[0]
+    found, is_image, latest = Roles(images, {}, {}, []), set(images), images[0]
     for i, page in enumerate(pages):
         if i in is_image:
             latest = i
@@ -56,6 +58,8 @@ def roles(pages: list[Page]) -> Roles:
                 found.masks.setdefault(served, i)
         elif _is_overview(page, pages[served]):
             found.overviews[i] = served
+        else:
+            found.thumbnails.append(i)
     return found
 
 
@@ -76,7 +80,9 @@ def _is_overview(small: Page, image: Page) -> bool:
     )
     # One factor must give both sides, each rounded either way.
     in_proportion = abs(height * image_width - width * image_height) < image_width + image_height
-    smaller = height <= image_height and width <= image_width
+    smaller = (
+        height <= image_height and width <= image_width and small.samples.size < image.samples.size
+    )
     photograph = _SLIDE_PHOTOGRAPH.search(small.directory.text(Code.DESCRIPTION))
     return alike and in_proportion and smaller and not photograph
 

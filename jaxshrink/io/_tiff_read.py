@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -16,8 +17,6 @@ from jaxshrink.io._tiff_encode import Page
 from jaxshrink.io._tiff_overviews import Roles, roles
 from jaxshrink.io._tiff_stacks import Stack, declared_stacks, page_axes, stacks
 
-# tifffile would open the other files of such a set. OME is read by us, from this file alone.
-_THIS_FILE_ONLY = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
 _MATTEING = 32995
 # What some programs put before the first directory. It holds positions in the old file.
 _BLOCKS = {
@@ -51,12 +50,8 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     ome = _ome.read(description, path, len(chain))
     lut = ome is not None or description.startswith((b"ImageJ=", b"SCIFIO="))
 
-    flags = dict(_THIS_FILE_ONLY)
-    if description.startswith(b"{") and not _tiff_tags.shape_description(chain[0]):
-        flags["is_shaped"] = False  # Another program's JSON, which tifffile may take for its own.
-
     pages, remarks, dropped = [], [], []
-    with tifffile.TiffFile(path, **flags) as tif:  # type: ignore[arg-type]
+    with _open(path, chain[0]) as tif:
         head = _head(tif, [directory for directory, _, _ in directories])
         for directory, index, owner in directories:
             page, said, rounded = read_page(tif, directory, index, owner=owner, lut=lut)
@@ -64,7 +59,7 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             pages.append(dataclasses.replace(page, directory=tags))
             remarks += said
             dropped += rounded + lost
-        declared = _ome_stacks(ome, pages) if ome and ome.images else declared_stacks(tif, pages)
+        declared = _ome_stacks(ome, pages) if ome else declared_stacks(tif, pages)
     dropped += _header_blocks(head)
     if ome is not None:
         _restate_ome(pages, description, ome.xml)
@@ -75,16 +70,21 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         picture = _picture(Source(pages, found, reader.big, stack))
         first = stack.pages[0]
         if directories[first][0].number(Code.PHOTOMETRIC, 0) == PHOTOMETRIC.PALETTE and not lut:
-            tags = _tiff_tags.with_rgb_axis(
-                pages[first].directory, picture.pixels.shape, picture.axes
-            )
-            pages[first] = dataclasses.replace(pages[first], directory=tags)
+            _tiff_tags.restate_shape(pages[first].directory, picture.pixels.shape, picture.axes)
         pictures.append(picture)
+    if found.thumbnails:
+        remarks.append("thumbnail copied and not denoised")
     check_size(sum(p.pixels.size // p.samples for p in pictures), max_pixels)
-    pictures[0] = dataclasses.replace(
-        pictures[0], remarks=tuple(dict.fromkeys(remarks)), dropped=tuple(dict.fromkeys(dropped))
-    )
+    pictures[0] = dataclasses.replace(pictures[0], remarks=tuple(remarks), dropped=tuple(dropped))
     return pictures
+
+
+def _open(path: Path, first: Directory) -> tifffile.TiffFile:
+    # tifffile would open the other files of such a set. OME is read by us, from this file alone.
+    flags: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
+    if first.text(Code.DESCRIPTION).startswith(b"{") and not _tiff_tags.shape_description(first):
+        flags["is_shaped"] = False  # Another program's JSON, which tifffile may take for its own.
+    return tifffile.TiffFile(path, **flags)
 
 
 def _with_sub_pages(chain: list[Directory]) -> list[tuple[Directory, int, int | None]]:
@@ -163,29 +163,31 @@ def _mask(source: Source, shape: tuple[int, ...]) -> np.ndarray | None:
     return valid
 
 
+def _alpha(tags: Directory, samples: int, *, colours: int) -> dict[int, int]:
+    """The samples that are alpha, and the kind of each."""
+    extra = tags.numbers(Code.EXTRA_SAMPLES)
+    if not extra and tags.number(_MATTEING, 0):  # The tag that came before ExtraSamples.
+        extra = [EXTRASAMPLE.ASSOCALPHA]
+    kinds = enumerate(extra, start=samples - len(extra))
+    return {sample: kind for sample, kind in kinds if kind and sample >= colours}
+
+
 def _picture(source: Source) -> Picture:
     stack, samples = source.stack, _gather(source)
     page = source.pages[stack.pages[0]]
     tags, (own_shape, own_axes) = page.directory, stack.own or page_axes(page)
     shape, mask = stack.shape + own_shape, _mask(source, samples.shape)
-    photometric, count = tags.number(Code.PHOTOMETRIC, 0), samples.shape[1] * samples.shape[-1]
+    photometric = tags.number(Code.PHOTOMETRIC, 0)
+    colour, alpha = "grey", {}
+    if "S" in own_axes:
+        colour = COLOURS[photometric]
+        alpha = _alpha(tags, own_shape[own_axes.index("S")], colours=3 if colour == "rgb" else 1)
 
-    colour, extra = COLOURS[photometric], tags.numbers(Code.EXTRA_SAMPLES)
-    if not extra and tags.number(_MATTEING, 0):  # The tag that came before ExtraSamples.
-        extra = [EXTRASAMPLE.ASSOCALPHA]
-    if "S" not in own_axes:
-        colour, extra = "grey", []
-    alpha = {count - len(extra) + k: kind for k, kind in enumerate(extra) if kind}
-    alpha = {
-        sample: kind for sample, kind in alpha.items() if sample >= (3 if colour == "rgb" else 1)
-    }
-
-    names = [
-        name for i in stack.pages for name in _tiff_tags.native_names(source.pages[i].directory)
-    ]
+    names = []
+    for index in stack.pages:
+        names += _tiff_tags.native_names(source.pages[index].directory)
     if len(source.roles.images) < len(source.pages):
         names.append("the mask, overview and thumbnail pages")
-    nodata = _tiff_tags.nodata_in(tags)
     return Picture(
         samples.reshape(shape),
         stack.axes + own_axes,
@@ -194,7 +196,7 @@ def _picture(source: Source) -> Picture:
         premultiplied=next(iter(alpha.values()), None) == EXTRASAMPLE.ASSOCALPHA,
         inverted=photometric == PHOTOMETRIC.MINISWHITE,
         maximum=page.storage.bits and 2**page.storage.bits - 1,
-        nodata=nodata,
+        nodata=_tiff_tags.nodata_in(tags),
         mask=None if mask is None else mask.reshape(shape),
         icc=tags.data(Code.ICC),
         dpi=_tiff_tags.dpi(tags),
@@ -203,5 +205,5 @@ def _picture(source: Source) -> Picture:
         orientation=_exif.orientation_in(tags),
         format="tiff",
         native=source,
-        native_names=tuple(dict.fromkeys(names)),
+        native_names=tuple(names),
     )

@@ -107,13 +107,11 @@ def shape_description(directory: Directory) -> dict | None:
     return found if isinstance(shape, list) and all(isinstance(n, int) for n in shape) else None
 
 
-def with_rgb_axis(directory: Directory, shape: tuple[int, ...], axes: str) -> Directory:
-    """tifffile's description, for a palette image that is now RGB."""
-    directory, found = directory.without(), shape_description(directory)
-    if found is not None:
+def restate_shape(directory: Directory, shape: tuple[int, ...], axes: str) -> None:
+    """Mend tifffile's description, for a palette image that is now RGB."""
+    if (found := shape_description(directory)) is not None:
         found |= {"shape": shape} | ({"axes": axes} if "axes" in found else {})
         directory.set(Code.DESCRIPTION, ASCII, json.dumps(found).encode())
-    return directory
 
 
 def resolution(directory: Directory) -> tuple[float, float] | None:

@@ -14,6 +14,7 @@ from jaxshrink.io._picture import Picture
 from jaxshrink.io._tiff_encode import Page, write_pages
 from jaxshrink.io._tiff_overviews import redrawn
 from jaxshrink.io._tiff_read import Source
+from jaxshrink.io._values import same_pixels
 
 _PHOTOMETRIC = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
 # Tags of an EXIF block that describe the JPEG around it, or are set anew.
@@ -44,7 +45,7 @@ def _rewritten(pictures: list[Picture]) -> tuple[list[Page], list[str]]:
     def replace(index: int, samples: np.ndarray, picture: Picture) -> None:
         old = source.pages[index]
         tags = old.directory
-        if not np.array_equal(samples, old.samples, equal_nan=True):
+        if not same_pixels(samples, old.samples):
             tags, lost = _tiff_tags.for_new_values(tags, samples)
             dropped.extend(lost)
             changed[index] = picture
@@ -62,19 +63,20 @@ def _rewritten(pictures: list[Picture]) -> tuple[list[Page], list[str]]:
     for index, image in source.roles.overviews.items():
         if image in changed:
             mask = pages[source.roles.masks[image]].samples if image in source.roles.masks else None
-            picture = changed[image]
-            replace(
-                index, redrawn(pages[index].samples, pages[image].samples, mask, picture), picture
-            )
+            overview = redrawn(pages[index].samples, pages[image].samples, mask, changed[image])
+            replace(index, overview, changed[image])
 
-    dtype, xml = pictures[0].pixels.dtype, pages[0].directory.text(Code.DESCRIPTION)
-    retyped = any(
-        new.samples.dtype != old.samples.dtype for new, old in zip(pages, source.pages, strict=True)
-    )
-    if retyped and (restated := _ome.with_type(xml, dtype)) != xml:
-        pages[0] = dataclasses.replace(pages[0], directory=pages[0].directory.without())
-        pages[0].directory.set(Code.DESCRIPTION, ASCII, restated)
+    types = [[page.samples.dtype for page in each] for each in (pages, source.pages)]
+    if types[0] != types[1]:
+        pages[0] = _with_ome_type(pages[0], pictures[0].pixels.dtype)
     return _with_a_page_per_frame(pages), dropped
+
+
+def _with_ome_type(page: Page, dtype: np.dtype) -> Page:
+    tags, xml = page.directory.without(), page.directory.text(Code.DESCRIPTION)
+    if (restated := _ome.with_type(xml, dtype)) != xml:
+        tags.set(Code.DESCRIPTION, ASCII, restated)
+    return dataclasses.replace(page, directory=tags)
 
 
 def _with_a_page_per_frame(pages: list[Page]) -> list[Page]:
@@ -135,7 +137,6 @@ def _new_pages(picture: Picture, tags: Directory) -> list[Page]:
 
     first = tags.without()
     if Code.DESCRIPTION not in tags.codes():  # From this, tifffile restores the array's shape.
-        first.set(
-            Code.DESCRIPTION, ASCII, json.dumps({"shape": pixels.shape, "axes": axes}).encode()
-        )
+        description = json.dumps({"shape": pixels.shape, "axes": axes})
+        first.set(Code.DESCRIPTION, ASCII, description.encode())
     return [Page(tags if k else first, frame) for k, frame in enumerate(frames)]

@@ -37,6 +37,11 @@ def has_data(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
     return valid
 
 
+def same_pixels(a: np.ndarray, b: np.ndarray) -> bool:
+    # Looking for NaN takes several copies of an image, so integers are spared that.
+    return np.array_equal(a, b, equal_nan=a.dtype.kind == "f")
+
+
 def to_values(pixels: np.ndarray, picture: Picture) -> np.ndarray:
     """Some of a picture's pixels, as the numbers that the format's readers give."""
     if picture.scale is None:

@@ -252,3 +252,8 @@ def test_a_format_that_would_lose_data_is_refused(shape, dtype, target, cli, pix
     status, _, errors = cli("denoise", "a.tif", "-o", target)
     assert status == 1
     assert "cannot hold" in errors
+
+
+def test_a_formats_library_is_loaded_on_first_use(python):
+    loaded = python("-c", "import sys, jaxshrink.io; print(*sys.modules)").stdout.split()
+    assert not {"PIL", "tifffile", "imagecodecs", "nibabel", "astropy"} & set(loaded)

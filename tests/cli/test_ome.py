@@ -101,6 +101,13 @@ def test_an_image_that_lies_in_another_file_is_left_out(cli, cells):
     np.testing.assert_array_equal(read("b.ome.tif")[0], cells[0, 0])
 
 
+def test_a_renamed_member_of_a_set_keeps_its_pixels(cli, cells):
+    data = tiff_data(0, 0, 0, "one") + tiff_data(1, 0, 0, "two")
+    write("a.ome.tif", cells[0, :1], ome_xml(data, sizes="2 1 1"))
+    assert "renamed" in denoise(cli, "a.ome.tif", "b.ome.tif")[1]
+    np.testing.assert_array_equal(tifffile.imread("b.ome.tif"), cells[0, 0])
+
+
 def test_a_missing_companion_is_named(cli, cells):
     write("a.ome.tif", cells[0], b'<OME><BinaryOnly MetadataFile="gone.companion.ome"/></OME>')
     assert "gone.companion.ome" in denoise(cli, "a.ome.tif", "b.ome.tif")[1]

@@ -225,14 +225,15 @@ def test_overviews_show_the_result_and_thumbnails_are_copied(nested, cli, grey):
     assert "overview" in denoise(cli, "a.tif", "b.png")[1]
 
 
-def test_a_slides_label_is_not_drawn_over(cli, grey):
+def test_marked_pages_that_are_no_overviews_are_not_drawn_over(cli, grey):
     with tifffile.TiffWriter("a.tif") as writer:
         writer.write(grey(64, 64), metadata=None)
         writer.write(
             label := grey(16, 16), description="Scanner\nlabel 16x16", metadata=None, subfiletype=1
         )
-    denoise(cli, "a.tif", "b.tif", sigma=20)
-    np.testing.assert_array_equal(pages_of("b.tif")[1], label)
+        writer.write(other := grey(64, 64), metadata=None, subfiletype=1)
+    assert "thumbnail copied" in denoise(cli, "a.tif", "b.tif", sigma=20)[0]
+    np.testing.assert_equal(pages_of("b.tif")[1:], [label, other])
 
 
 def test_tags_that_become_false_are_dropped_and_named(cli, grey):
