@@ -87,7 +87,10 @@ def declared_stacks(tif: tifffile.TiffFile, pages: list[Page]) -> list[Stack]:
     index_at = {page.directory.position: i for i, page in enumerate(pages)}
     found = []
     with _strict():
-        all_series = [level for series in tif.series for level in series.levels]
+        listed = tif.series
+        if tif.is_shaped and callable(listed):  # Some versions leave out an array's axes of 1.
+            listed = listed(squeeze=False)
+        all_series = [level for series in listed for level in series.levels]
     for series in all_series:
         if series.kind in _UNDECLARED:
             continue
