@@ -2,16 +2,20 @@
 
 import functools
 import hashlib
+import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxshrink._checks import check_choice, check_count
-from jaxshrink.io._images import find_images, read_image
-from jaxshrink.io._picture import nominal_range, upright
+from jaxshrink.io._images import read_image
+from jaxshrink.io._picture import Picture, nominal_range, upright
+from jaxshrink.io._splits import captures_of, files_of, split_root
+from jaxshrink.io._tfds import open_tfds
+from jaxshrink.io._values import has_data, to_values
 
 SPLITS = ("train", "validation", "test")
 _EMBEDDED = {
@@ -22,16 +26,30 @@ _EMBEDDED = {
 _LUMA = np.array([0.299, 0.587, 0.114])
 _CACHE_BYTES = 200 * 2**20
 
-# A name, and a function that reads its images, each as (height, width, 1 or 3).
-_Entry = tuple[str, Callable[[], list[np.ndarray]]]
+
+class _Item(NamedTuple):
+    pixels: np.ndarray  # (*spatial, 1 or 3)
+    maximum: int | None = None  # full intensity, where that is less than the dtype can hold
+
+
+# A name, and a function that reads its images.
+_Entry = tuple[str, Callable[[], list[_Item]]]
 
 
 class Dataset(Sequence[np.ndarray]):
-    """Float32 images in their files' units, with their `names` and `data_range`."""
+    """Float32 images in their files' units, with their `names` and `data_range`.
 
-    def __init__(self, entries: list[_Entry], colour: bool, crop: int | None, seed: int) -> None:
+    `noisy` is a data set of real captures of the same images, or None.
+    """
+
+    def __init__(
+        self, entries: list[_Entry], colour: bool, crop: int | None, seed: int, dims: int
+    ) -> None:
+        self.spatial_dims = dims
+        self.noisy: Dataset | None = None
+        self._whole_shapes: list[tuple[int, ...]] = []
         self._colour, self._crop, self._seed = colour, crop, seed
-        self._sources: list[tuple[Callable[[], list[np.ndarray]], int]] = []
+        self._sources: list[tuple[Callable[[], list[_Item]], int]] = []
         self._cache: dict[int, np.ndarray] = {}
         self.names: list[str] = []
         ranges: dict[float | None, str] = {}
@@ -39,13 +57,14 @@ class Dataset(Sequence[np.ndarray]):
         # One pass now, so that a bad file stops a job before hours are spent.
         for name, read in entries:
             planes = read()
-            for k, plane in enumerate(planes):
+            for k, (plane, maximum) in enumerate(planes):
                 index, image = len(self.names), self._prepare(plane, len(self.names))
                 if not np.isfinite(image).all():
                     raise ValueError(f"{name} has NaN or infinite pixels; repair or remove it")
                 self.names.append(name if len(planes) == 1 else f"{name}[{k}]")
                 self._sources.append((read, k))
-                ranges.setdefault(nominal_range(image.dtype), name)
+                self._whole_shapes.append(plane.shape[:-1])
+                ranges.setdefault(float(maximum) if maximum else nominal_range(image.dtype), name)
                 low, high = min(low, float(image.min())), max(high, float(image.max()))
                 if (used := used + image.nbytes) <= _CACHE_BYTES:
                     self._cache[index] = np.array(image)
@@ -54,6 +73,7 @@ class Dataset(Sequence[np.ndarray]):
                 f"{' and '.join(ranges.values())} differ in bit depth, so one σ would mean "
                 "different things; convert the images to one depth"
             )
+        self._range_is_span = None in ranges
         self.data_range: float = next(iter(ranges)) or high - low or 1.0
 
     def __len__(self) -> int:
@@ -70,23 +90,24 @@ class Dataset(Sequence[np.ndarray]):
         if index in self._cache:
             return self._cache[index]
         read, k = self._sources[index]
-        return self._prepare(read()[k], index)
+        return self._prepare(read()[k].pixels, index)
 
     def _prepare(self, image: np.ndarray, index: int) -> np.ndarray:
         if self._crop:
             rng = np.random.default_rng([self._seed, index])
             image = random_crop(image, self._crop, rng)
         if self._colour:
-            return np.broadcast_to(image, (*image.shape[:2], 3))
-        if image.shape[2] == 1:
+            return np.broadcast_to(image, (*image.shape[:-1], 3))
+        if image.shape[-1] == 1:
             return image[..., 0]
         grey = image @ _LUMA
         return (grey if image.dtype.kind == "f" else np.rint(grey)).astype(image.dtype)
 
 
 def random_crop(image: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
-    y, x = (rng.integers(max(n - side, 0) + 1) for n in image.shape[:2])
-    return image[y : y + side, x : x + side]
+    """Of a (*spatial, channels) array."""
+    starts = [rng.integers(max(n - side, 0) + 1) for n in image.shape[:-1]]
+    return image[tuple(slice(start, start + side) for start in starts)]
 
 
 def dataset(
@@ -97,11 +118,14 @@ def dataset(
     crop: int | None = None,
     limit: int | None = None,
     seed: int = 0,
+    noisy: str | os.PathLike[str] | None = None,
+    spatial_dims: int = 2,
 ) -> Dataset:
     """Open a set of images. They are read on demand, so it may be larger than memory.
 
     Args:
-        source: "embedded" (scikit-image's photographs), a folder, or "tfds:NAME".
+        source: "embedded" (scikit-image's photographs), a folder, or "tfds:NAME". Where that
+            has several image features, "tfds:NAME#FEATURE" names one.
         split: "train", "validation", "test", or None for everything. A BSDS500 folder gives
             400, 32 and 68 images. A folder with `train` and `test` subfolders gives those. Any
             other folder holds out every fourth image as both validation and test.
@@ -109,6 +133,9 @@ def dataset(
         crop: take one random square of this side from each image.
         limit: use at most this many files, evenly spread.
         seed: fixes the crops.
+        noisy: a source of real captures, which become the data set's `noisy`. Files are paired
+            by name. A folder that holds the folders `clean` and `noisy` needs no such argument.
+        spatial_dims: 3 reads a stack as one volume, and 1 reads each row as a signal.
 
     >>> images = dataset("embedded", "test", crop=64, limit=2)
     >>> len(images), images[0].shape, images.data_range
@@ -119,117 +146,110 @@ def dataset(
     for name, value in (("crop", crop), ("limit", limit)):
         if value is not None:
             check_count(name, value)
-    splits = SPLITS if split is None else (split,)
-    entries: list[_Entry]
-    if source == "embedded":
-        entries = [(n, functools.partial(_embedded, n)) for s in splits for n in _EMBEDDED[s]]
-    elif isinstance(source, str) and source.startswith("tfds:"):
-        entries = _tfds(source.removeprefix("tfds:"), split)
-    else:
-        entries = [(str(p), functools.partial(_planes, p)) for p in _files(Path(source), split)]
+    check_count("spatial_dims", spatial_dims, 1, 3)
+    entries, captures = _entries(source, noisy, split, spatial_dims)
     if not entries:
         raise ValueError(f"{source} has too few images for a {split} split; add some")
-    if limit is not None and limit < len(entries):
-        entries = [entries[i * len(entries) // limit] for i in range(limit)]
-    return Dataset(entries, colour, crop, seed)
+    count = min(limit or len(entries), len(entries))
+    chosen = [i * len(entries) // count for i in range(count)]
+    images = Dataset([entries[i] for i in chosen], colour, crop, seed, spatial_dims)
+    if captures is not None:
+        # A crop depends on the seed, the index and the shape, so the two of a pair are aligned.
+        images.noisy = Dataset([captures[i] for i in chosen], colour, crop, seed, spatial_dims)
+        _check_pairs(images, images.noisy)
+    return images
+
+
+def _entries(
+    source: Any, noisy: Any, split: str | None, dims: int
+) -> tuple[list[_Entry], list[_Entry] | None]:
+    """The clean entries, and a noisy one for each if there are any."""
+    if source != "embedded" and not _is_tfds(source):
+        files = files_of(Path(source), split)
+        captures = captures_of(files, Path(source), None if noisy is None else Path(noisy))
+        return _from_files(files, dims), _from_files(captures, dims) if captures else None
+    if dims != 2:
+        raise ValueError(f"{source} holds 2-D images; give a folder of signals or volumes")
+    if noisy is not None and not (_is_tfds(source) and _is_tfds(noisy)):
+        raise ValueError(f"{source} and {noisy} make no pairs; give two folders or two features")
+    if source == "embedded":
+        names = [name for part in SPLITS if split in (None, part) for name in _EMBEDDED[part]]
+        return [(name, functools.partial(_embedded, name)) for name in names], None
+    clean, others = _from_tfds(source, split), noisy and _from_tfds(noisy, split)
+    if others and len(others) != len(clean):
+        raise ValueError(f"{source} and {noisy} differ in length; name two features of one set")
+    return clean, others
+
+
+def _is_tfds(source: Any) -> bool:
+    return isinstance(source, str) and source.startswith("tfds:")
+
+
+def _check_pairs(clean: Dataset, noisy: Dataset) -> None:
+    both = (zip(images.names, images._whole_shapes, strict=True) for images in (clean, noisy))
+    for (name, shape), (other, other_shape) in itertools.zip_longest(*both, fillvalue=("", ())):
+        if shape != other_shape:
+            raise ValueError(
+                f"{name or other} and its partner differ in size or in their number of slices; "
+                "align the pair, or remove it"
+            )
 
 
 def has_splits(source: str) -> bool:
     """Whether the source itself says which images are for training."""
-    return source == "embedded" or source.startswith("tfds:") or bool(_split_root(Path(source)))
+    return source == "embedded" or _is_tfds(source) or bool(split_root(Path(source)))
 
 
-def content_digest(images: Sequence[Any]) -> str:
+def content_digest(images: Iterable[Any]) -> str:
     sha = hashlib.sha256()
     for image in map(np.asarray, images):
         sha.update(str(image.shape).encode() + image.astype(np.float32).tobytes())
     return sha.hexdigest()[:16]
 
 
-def _embedded(name: str) -> list[np.ndarray]:
+def _embedded(name: str) -> list[_Item]:
     import skimage.data
 
     image = getattr(skimage.data, name)()
-    return [np.atleast_3d(image[0] if isinstance(image, tuple) else image)]
+    return [_Item(np.atleast_3d(image[0] if isinstance(image, tuple) else image))]
 
 
-def _planes(path: Path) -> list[np.ndarray]:
-    def each() -> Iterator[np.ndarray]:
-        for picture in read_image(path):
-            if "Y" not in picture.axes:
-                raise ValueError(f"{path} is a 1-D signal, and a data set holds images; move it")
-            planes = picture.planes()
-            for plane in planes.reshape(-1, *planes.shape[-3:]):
-                samples = plane[picture.without_alpha(len(plane))]
-                groups = [samples[:3]] if picture.colour == "rgb" else samples[:, None]
-                yield from (upright(np.moveaxis(g, 0, -1), picture.orientation) for g in groups)
+def _from_tfds(source: str, split: str | None) -> list[_Entry]:
+    def listed(read: Callable[[], np.ndarray]) -> list[_Item]:
+        return [_Item(read())]
 
-    return list(each())
+    records = open_tfds(source.removeprefix("tfds:"), split)
+    return [(name, functools.partial(listed, read)) for name, read in records]
 
 
-def _split_root(folder: Path) -> Path | None:
-    for inner in ("", "images", "data/images", "BSDS500/data/images", "BSR/BSDS500/data/images"):
-        if all((folder / inner / split).is_dir() for split in ("train", "test")):
-            return folder / inner
-    return None
+def _from_files(files: list[Path], dims: int) -> list[_Entry]:
+    return [(str(file), functools.partial(_items, file, dims)) for file in files]
 
 
-def _in_bsd68(name: str) -> bool:
-    return name <= "351093" and name != "156065"
+def _items(path: Path, dims: int) -> list[_Item]:
+    """A file's volumes, or its slices, or their rows. Channels other than RGB are apart."""
+    items = []
+    for picture in read_image(path):
+        own_dims = 1 if "Y" not in picture.axes else 3 if set("ZIQ") & set(picture.axes) else 2
+        if own_dims < dims:
+            raise ValueError(
+                f"{path} is {own_dims}-D, and the data set is {dims}-D; move it, or pass "
+                f"spatial_dims={own_dims} (--spatial-dims)"
+            )
+        if _has_gaps(picture):
+            raise ValueError(f"{path} marks pixels as missing; fill them, crop it or remove it")
+        planes, read_dims = picture.planes(volume=dims == 3), max(dims, min(own_dims, 2))
+        for plane in planes.reshape(-1, *planes.shape[-1 - read_dims :]):
+            samples = to_values(plane[picture.without_alpha(len(plane))], picture)
+            for group in [samples[:3]] if picture.colour == "rgb" else samples[:, None]:
+                item = np.moveaxis(group, 0, -1)
+                if read_dims > 1:
+                    item = upright(item, picture.orientation, y=read_dims - 2, x=read_dims - 1)
+                items += [_Item(x, picture.maximum) for x in (item if read_dims > dims else [item])]
+    return items
 
 
-def _files(folder: Path, split: str | None) -> list[Path]:
-    if not folder.exists():
-        raise FileNotFoundError(
-            f"there is no folder {folder}; give a folder, 'embedded' or tfds:NAME"
-        )
-    root = _split_root(folder)
-    if split is None or root is None:
-        files = find_images(root or folder) if folder.is_dir() else [folder]
-        return [
-            f for i, f in enumerate(files) if split is None or (i % 4 == 1) != (split == "train")
-        ]
-    if (root / "val").is_dir() and root.name == "images":
-        # BSDS500, in which Roth and Black's 68 test images are part of the validation folder.
-        if split == "train":
-            return find_images(root / "train") + find_images(root / "test")
-        return [f for f in find_images(root / "val") if _in_bsd68(f.stem) == (split == "test")]
-    return find_images(
-        root / ("val" if split == "validation" and (root / "val").is_dir() else split)
-    )
-
-
-def _tfds(name: str, split: str | None) -> list[_Entry]:
-    try:
-        import tensorflow_datasets as tfds
-    except ImportError as error:
-        raise ValueError(f"tfds:{name} needs the tfds extra: pip install '.[tfds]'") from error
-    try:
-        builder = tfds.builder(name)
-        if not builder.is_prepared():
-            builder.download_and_prepare(file_format="array_record")
-        keys = [k for k, f in builder.info.features.items() if isinstance(f, tfds.features.Image)]
-        own = {"validation": ("validation", "test"), "test": ("test", "validation")}
-        held_out = [s for s in own.get(split or "", own["test"]) if s in builder.info.splits]
-        if split is None:
-            chosen = "all"
-        elif held_out:
-            chosen = "train" if split == "train" else held_out[0]
-        else:
-            chosen = "train[:75%]" if split == "train" else "train[75%:]"
-        records = builder.as_data_source(split=chosen)
-    # TFDS and the builders it runs raise errors of many types.
-    except Exception as error:
-        cause = str(error).strip().partition("\n")[0]
-        raise ValueError(
-            f"cannot open tfds:{name} ({cause}); check the name and TFDS_DATA_DIR"
-        ) from error
-    if not keys:
-        raise ValueError(f"tfds:{name} has no image feature; choose an image data set")
-    key = "image" if "image" in keys else keys[0]
-
-    def read(index: int) -> list[np.ndarray]:
-        image = np.atleast_3d(records[index][key])
-        return [image[..., : 3 if image.shape[2] > 2 else 1]]
-
-    return [(f"{name}[{i}]", functools.partial(read, i)) for i in range(len(records))]
+def _has_gaps(picture: Picture) -> bool:
+    if picture.mask is not None and not picture.mask.all():
+        return True
+    return picture.nodata is not None and not has_data(picture.pixels, picture.nodata).all()

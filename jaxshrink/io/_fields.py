@@ -42,6 +42,13 @@ def decode(value: Any) -> Any:
     raise NeedsCode(value.get("code") or value.get("transform"))
 
 
+def nameless(value: Any) -> Any:
+    """An encoded value without the names of a user's functions, which say nothing of their work."""
+    if isinstance(value, list):
+        return list(map(nameless, value))
+    return {"code": None} if isinstance(value, dict) and set(value) == {"code"} else value
+
+
 def outline(tree: Any) -> Any:
     """The containers of a pytree, with null for each leaf."""
     if isinstance(tree, dict):

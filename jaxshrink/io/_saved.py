@@ -1,6 +1,7 @@
 """Saved denoisers. docs/formats.md specifies the file."""
 
 import contextlib
+import dataclasses
 import inspect
 import json
 import os
@@ -21,6 +22,10 @@ from jaxshrink.io._probe import probe, probes_agree
 VERSION = 1
 
 
+class MissingCode(ValueError):
+    """A file is sound, but needs a function or a class that it cannot hold."""
+
+
 def describe(denoiser: Denoiser) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A denoiser as a JSON header and flat, named arrays."""
     if not isinstance(denoiser, Denoiser):
@@ -39,7 +44,7 @@ def describe(denoiser: Denoiser) -> tuple[dict[str, Any], dict[str, np.ndarray]]
 def fingerprint(denoiser: Denoiser) -> str:
     """Changes with the parameters, the structure, and the text of a user's own rule.
 
-    Sweep folders and checkpoints store it, so it must stay what it is for each denoiser.
+    Sweep folders and checkpoints of version 1 hold it, so it must never change for a denoiser.
     """
     header, arrays = describe(denoiser)
     if isinstance(denoiser, Composed):
@@ -52,6 +57,24 @@ def fingerprint(denoiser: Denoiser) -> str:
             with contextlib.suppress(OSError, TypeError):  # Not every callable has a source.
                 header["source"] = inspect.getsource(rule)
     return digest(json.dumps(header, default=str), arrays)[:16]
+
+
+def structure_digest(denoiser: Denoiser) -> str:
+    """Changes with the structure and the parameters' shapes, but not with a user's code."""
+    header, arrays = describe(denoiser)
+    header["shapes"] = {name: array.shape for name, array in arrays.items()}
+    # A field at its default is left out, so that a later release can add one.
+    for field in dataclasses.fields(denoiser):
+        if header["structure"].get(field.name) == _fields.encode(field.default):
+            header["structure"].pop(field.name, None)
+    header["structure"] = {k: _fields.nameless(v) for k, v in header["structure"].items()}
+    return digest(json.dumps(header, default=str, sort_keys=True), {})[:16]
+
+
+def holds_code(denoiser: Denoiser) -> bool:
+    """Whether it runs a function, a transform or a subclass of the user's."""
+    is_ours = type(denoiser).__module__.startswith("jaxshrink.")
+    return not is_ours or _holds_code(describe(denoiser)[0]["structure"])
 
 
 def save(
@@ -74,7 +97,7 @@ def read_denoiser(path: Path, fields: dict[str, Any]) -> Denoiser:
     """The file's denoiser, with `fields` replaced."""
     header, arrays = read_archive(path, "denoiser", VERSION)
     if (kind := KINDS.get(header["kind"])) is None:
-        raise ValueError(
+        raise MissingCode(
             f"{path} holds the unknown method {header['kind']!r}; if it is your own, import its "
             "class first, and otherwise upgrade jaxshrink"
         )
@@ -93,7 +116,7 @@ def read_denoiser(path: Path, fields: dict[str, Any]) -> Denoiser:
         except _fields.NeedsCode as code:
             if name in fields:
                 return unmark(fields[name])[1]
-            raise ValueError(
+            raise MissingCode(
                 f"{path} was composed from the {name} {code}, and files hold no code; in "
                 f"Python, pass it again with load(path, {name}=...)"
             ) from None
@@ -102,6 +125,12 @@ def read_denoiser(path: Path, fields: dict[str, Any]) -> Denoiser:
     if isinstance(model, Composed) and (doubt := _doubt(model, header, fields)):
         warnings.warn(f"{path} {doubt}, so its parameters may not suit it", stacklevel=3)
     return model.replace(**fields) if fields else model
+
+
+def read_parameters(path: Path, like: Denoiser) -> Denoiser:
+    """The file's parameters in the structure, and with the code, of `like`."""
+    arrays = read_archive(path, "denoiser", VERSION)[1]
+    return jax.tree.map_with_path(lambda place, _: jax.device_put(arrays[path_name(place)]), like)
 
 
 def _holds_code(structure: dict[str, Any]) -> bool:

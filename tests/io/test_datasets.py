@@ -69,6 +69,60 @@ def test_bad_folders(tmp_path):
         js.dataset(tmp_path)
 
 
+@pytest.mark.parametrize("parts", [[""], ["train", "test"]])
+def test_pairs_are_matched_by_name_and_cropped_alike(parts, tmp_path, rng):
+    for part in parts:
+        for i in range(4):
+            image = rng.integers(200, size=(9, 12))
+            write(tmp_path / part / "clean" / "scene" / f"{i}.png", image, shape=image.shape)
+            write(tmp_path / part / "noisy" / "scene" / f"{i}.tif", image + 1, shape=image.shape)
+    for split in (None, "train", "test"):
+        pairs = js.dataset(tmp_path, split, crop=4, limit=3)
+        assert all("clean" in name for name in pairs.names)
+        np.testing.assert_array_equal(pairs.noisy[:], np.add(pairs[:], 1))
+    clean, noisy = (tmp_path / parts[0] / side for side in ("clean", "noisy"))
+    assert js.dataset(clean).noisy is None
+    assert js.dataset(clean, noisy=noisy).noisy.names == js.dataset(noisy).names
+
+
+def test_a_files_own_range_scale_and_gaps(tmp_path):
+    (tmp_path / "a.pgm").write_bytes(b"P2 2 1 4095 7 900 ")
+    assert js.dataset(tmp_path / "a.pgm").data_range == 4095
+    tifffile.imwrite(
+        tmp_path / "a.tif", np.eye(5, dtype=np.uint8), extratags=[(42113, "s", 0, "1")]
+    )
+    with pytest.raises(ValueError, match="marks pixels as missing"):
+        js.dataset(tmp_path / "a.tif")
+    nibabel = pytest.importorskip("nibabel")
+    scan = nibabel.Nifti1Image(np.full((5, 6, 7), 3, np.int16), np.eye(4))
+    scan.header.set_slope_inter(2.0, 1.0)
+    nibabel.save(scan, tmp_path / "a.nii")
+    [volume] = js.dataset(tmp_path / "a.nii", spatial_dims=3)
+    assert (sorted(volume.shape), volume.min(), volume.max()) == ([5, 6, 7], 7, 7)
+
+
+def test_bad_pairs(tmp_path):
+    write(tmp_path / "clean/a.png"), write(tmp_path / "noisy/b.png")
+    with pytest.raises(ValueError, match=r"a\.png needs one noisy image"):
+        js.dataset(tmp_path)
+    write(tmp_path / "noisy/a.png", shape=(6, 8))
+    with pytest.raises(ValueError, match="differ in size"):
+        js.dataset(tmp_path, crop=4)
+    with pytest.raises(FileNotFoundError, match="noisy images"):
+        js.dataset(tmp_path / "clean", noisy=tmp_path / "absent")
+
+
+def test_signals_and_volumes(tmp_path, rng):
+    np.save(tmp_path / "volume.npy", volume := rng.integers(99, size=(5, 6, 7)))
+    np.testing.assert_array_equal(js.dataset(tmp_path, spatial_dims=3)[:], [volume])
+    assert js.dataset(tmp_path, spatial_dims=3, crop=6)[0].shape == (5, 6, 6)
+    np.save(tmp_path / "signal.npy", volume[0, 0])
+    signals = js.dataset(tmp_path, spatial_dims=1)[:]
+    np.testing.assert_array_equal(signals, [volume[0, 0], *volume.reshape(-1, 7)])
+    with pytest.raises(ValueError, match=r"signal\.npy is 1-D.*spatial_dims=1"):
+        js.dataset(tmp_path)
+
+
 @pytest.mark.skipif(
     not all(map(find_spec, ["tensorflow_datasets", "array_record"])), reason="needs the tfds extra"
 )
@@ -93,11 +147,30 @@ class Tiny(tfds.core.GeneratorBasedBuilder):
         for value in values:
             yield value, {"photo": io.BytesIO(png_encode(np.full((8, 9, 3), value, np.uint8)))}
 
-Tiny(file_format="array_record").download_and_prepare(
-    download_config=tfds.download.DownloadConfig(try_download_gcs=False)
-)
+class Two(Tiny):
+    def _info(self):
+        deep = tfds.features.Image(shape=(None, None, 3), dtype=np.uint16, encoding_format="png")
+        features = tfds.features.FeaturesDict({"lr": tfds.features.Image(), "hr": deep})
+        return tfds.core.DatasetInfo(builder=self, features=features)
+
+    def _generate_examples(self, values):
+        for value, example in super()._generate_examples(values):
+            deep = png_encode(np.full((8, 9, 3), [1001 * value, 2, 3], np.uint16))
+            yield value, {"lr": example["photo"], "hr": io.BytesIO(deep)}
+
+for builder in (Tiny, Two):
+    builder(file_format="array_record").download_and_prepare(
+        download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+    )
+import pytest
 import jaxshrink as js
 
+for source in ("tfds:two", "tfds:two#image"):
+    with pytest.raises(ValueError, match="choose tfds:two#hr or tfds:two#lr"):
+        js.dataset(source)
+deep = js.dataset("tfds:two#hr", "test", colour=True, noisy="tfds:two#lr")
+assert (deep[0][0, 0].tolist(), deep.data_range) == ([9009, 2, 3], 65535)
+assert (deep.noisy[0].max(), deep.noisy.data_range) == (9, 255)
 assert sorted(x[0, 0] for x in js.dataset("tfds:tiny", "train")) == [1, 2, 3]
 assert [x.shape for x in js.dataset("tfds:tiny", "test", colour=True)] == [(8, 9, 3)]
 assert "tensorflow" not in sys.modules
