@@ -19,8 +19,8 @@ STARTS: dict[str, dict[str, Any]] = {
     "hybrid": {"space": 2.0, "contrast": 0.7},
 }
 SLICES = {"slice": Slice, "weighted-slice": WeightedSlice}
-# Under strong noise, per-scale's finest λ₂ drifts into a flat region from which later fits for
-# weak noise do not return.
+# Strong noise does not determine per-scale's finest level. Even so the loss is flat there, and a
+# new fit may give other values for the same PSNR. Sweep folders identify the shipped ones.
 SIGMAS = {"slice": [20.0], "weighted-slice": [20.0], "per-scale": [10.0, 15.0, 25.0]}
 
 

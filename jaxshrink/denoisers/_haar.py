@@ -10,10 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxshrink import rules
 from jaxshrink._checks import check_choice
-from jaxshrink._pytree import positive, static
+from jaxshrink._pytree import Pytree, positive, static
 from jaxshrink.denoisers._level import Level
 from jaxshrink.denoisers._shrinkage import Shrinkage
 from jaxshrink.transforms import Bands, Haar
+
+# Where a fit of per-scale may start, and its bound λ₂ ≤ 10 λ₁. See `_WidthAndLift`.
+_START_WIDTHS, _START_LIFTS, _MOST_LIFT = (2.0, 10.0), (0.3, 0.9), 0.99
 
 
 class HaarShrinkage(Shrinkage):
@@ -139,7 +142,39 @@ class PerScale(_FAB, kind="per-scale"):
     def _contrasts(self, level: int) -> tuple[Array, Array]:
         return self.lambda1[level - 1], self.lambda2[level - 1]
 
+    def _chart(self) -> "_WidthAndLift":
+        return _WidthAndLift(model=self)
+
     def _check_structure(self) -> None:
         if not self.lambda1.shape == self.lambda2.shape == (self.levels,):
             raise ValueError(f"lambda1 and lambda2 need one value for each of {self.levels} levels")
         super()._check_structure()
+
+
+class _WidthAndLift(Pytree):
+    """The coordinates in which L-BFGS and the search move per-scale's parameters.
+
+    Small coefficients are multiplied by s² / width², where 1 / width² = 2 / λ₁² - 1 / λ₂². The
+    data fixes that width well, and the lift 1 - λ₁² / λ₂² of the large coefficients only weakly.
+    In λ₁ and λ₂ the loss is therefore a curved valley, and flat at both its ends.
+    """
+
+    model: PerScale
+
+    def _to_free(self, *, exact: bool = False) -> list[Array]:
+        lower, upper = self.model.lambda1, self.model.lambda2
+        lift = 1 - (lower / upper) ** 2
+        width = lower / jnp.sqrt(1 + lift) * self._to_orthonormal
+        if not exact:  # The gradient fades at an extreme lift, or if all or nothing is removed.
+            width, lift = jnp.clip(width, *_START_WIDTHS), jnp.clip(lift, *_START_LIFTS)
+        return [jnp.log(width), jnp.arcsin(jnp.minimum(lift / _MOST_LIFT, 1))]
+
+    def _from_free(self, free: list[Array]) -> PerScale:
+        width, lift = jnp.exp(jnp.clip(free[0], -10, 10)), _MOST_LIFT * abs(jnp.sin(free[1]))
+        lower = width * jnp.sqrt(1 + lift) / self._to_orthonormal
+        leaves = [lower, lower / jnp.sqrt(1 - lift)]
+        return jax.tree.unflatten(jax.tree.structure(self.model), leaves)
+
+    @property
+    def _to_orthonormal(self) -> np.ndarray:
+        return 2 ** np.arange(1, self.model.levels + 1, dtype=np.float32)

@@ -3,13 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._arrays import along, is_traced, materialise, working_dtype
+from jaxshrink._arrays import working_dtype
+from jaxshrink.fitting import check_range, ssim_map
 from jaxshrink.runtime import Layout, as_array
-
-SSIM_WINDOW = 11
 
 
 def _pair(
@@ -25,11 +23,6 @@ def _pair(
 
 def _mean(x: Array, layout: Layout) -> Array:
     return x.mean(tuple(range(len(layout.batch), x.ndim)))
-
-
-def check_range(data_range: Any) -> None:
-    if not is_traced(data_range) and not 0 < data_range < np.inf:
-        raise ValueError(f"data_range must be positive, such as 255 or 1, not {data_range}")
 
 
 def mse(
@@ -82,20 +75,3 @@ def ssim(
     check_range(data_range)
     a, b, layout = _pair(image, reference, channel_axis, spatial_dims)
     return _mean(ssim_map(a, b, data_range, len(layout.spatial)), layout)
-
-
-def ssim_map(a: Array, b: Array, data_range: float, dims: int) -> Array:
-    """The similarity of each window that lies within the last `dims` axes."""
-    # Centring keeps float32 variances accurate on images with a large offset.
-    centre = b.mean(tuple(range(-dims, 0)), keepdims=True) / data_range
-    a, b = a / data_range - centre, b / data_range - centre
-    x = jnp.stack([a, b, a * a + b * b, a * b])
-    for axis in range(-dims, 0):
-        size = min(SSIM_WINDOW, x.shape[axis])
-        window = np.exp(-((np.arange(size) - (size - 1) / 2) ** 2) / (2 * 1.5**2))
-        count, weights = x.shape[axis] - size + 1, (window / window.sum()).tolist()
-        x = materialise(sum(w * along(x, axis, k, k + count) for k, w in enumerate(weights)))
-    a, b, squares, product = x
-    structure = (2 * (product - a * b) + 0.03**2) / (squares - a * a - b * b + 0.03**2)
-    a, b = a + centre, b + centre
-    return (2 * a * b + 0.01**2) / (a * a + b * b + 0.01**2) * structure

@@ -20,7 +20,10 @@ class Flat:
 
     def __init__(self, objective: Objective, scale: float | None = None) -> None:
         self.objective = objective
-        start, self._unravel = ravel_pytree(objective.model._to_free())
+        model = objective.model
+        # A method may offer coordinates in which its loss has fewer flat regions.
+        self._chart = getattr(type(model), "_chart", lambda model: model)(model)
+        start, self._unravel = ravel_pytree(self._chart._to_free())
         self.start = np.asarray(start)
         self._evaluate = functools.lru_cache(8)(self._evaluate_bytes)
         first = self._evaluate(self.start.tobytes())
@@ -34,13 +37,15 @@ class Flat:
 
     def _evaluate_bytes(self, x: bytes) -> tuple[float, np.ndarray]:
         with jax.disable_jit(False):
-            value, slope = self.objective(
-                self.free(np.frombuffer(x, self.start.dtype)), gradient=True
-            )
+            free = self.free(np.frombuffer(x, self.start.dtype))
+            value, slope = self.objective(free, gradient=True, chart=self._chart)
         return float(value), np.concatenate([np.ravel(g) for g in jax.tree.leaves(slope)])
 
     def free(self, x: Any) -> Any:
         return self._unravel(jnp.asarray(x, self.start.dtype))
+
+    def loss(self, x: Any) -> float:
+        return float(self.objective(self.free(x), chart=self._chart))
 
     def loss_and_slope(self, x: Any) -> tuple[float, np.ndarray]:
         """The loss, and its gradient over `scale`."""
@@ -54,7 +59,14 @@ class Flat:
         return jnp.asarray((value - self.first) / self.scale, x.dtype), jnp.asarray(slope, x.dtype)
 
     def result(self, x: Any, losses: list[float], converged: bool, message: str) -> FitResult:
-        model = self.objective.model._from_free(self.free(x))
+        if self._chart is not self.objective.model:
+            # The chart may have moved the start far. The fit is judged against the caller's.
+            given = np.asarray(ravel_pytree(self._chart._to_free(exact=True))[0])
+            at_given = self.loss_and_slope(given)[0]
+            if at_given <= losses[-1]:
+                x, losses = given, [*losses, at_given]
+            losses = [at_given, *losses[1:]]
+        model = self._chart._from_free(self.free(x))
         return FitResult(
             denoiser=model, losses=np.array(losses), converged=converged, message=message
         )
@@ -115,7 +127,7 @@ def search(flat: Flat, steps: int, tolerance: float, progress: Progress) -> FitR
     losses, seen = [flat.first], set()
 
     def value(x: np.ndarray) -> float:
-        seen.add(loss := float(flat.objective(flat.free(x))))
+        seen.add(loss := flat.loss(x))
         return loss / flat.scale if np.isfinite(loss) else np.inf
 
     def record(intermediate_result: Any) -> None:

@@ -17,16 +17,15 @@ from jaxshrink.fitting._fit import (
     checked_steps,
     is_large,
     no_progress,
-    on_host,
     reported,
+    starting_model,
 )
-from jaxshrink.fitting._images import Images, noise_levels
+from jaxshrink.fitting._images import Images, warn_if_signals
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._stein import SteinRisk, has_jumps
 from jaxshrink.io import random_crop
-from jaxshrink.noise import white_level
-from jaxshrink.pretrained import Method, for_data
+from jaxshrink.pretrained import Method
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 _BLOCK, _CROP, _BATCH = 16, 64, 2
@@ -41,6 +40,7 @@ def fit_blind(
     sigma: ArrayLike | Sequence[float] | None = None,
     key: Array,
     channel_axis: int | None = None,
+    spatial_dims: int | None = None,
     steps: int | None = None,
     learning_rate: float = 1e-4,
     progress: Progress | None = None,
@@ -57,6 +57,7 @@ def fit_blind(
         sigma: their noise level, or one for each. None estimates it.
         key: fixes the random probes.
         channel_axis: the channel axis of each image.
+        spatial_dims: 1 for signals and 3 for volumes, as in `fit`.
         steps: the most steps to take; by default 200.
         learning_rate: Adam's peak rate, for a large model.
         progress: called with the step and its loss.
@@ -64,21 +65,18 @@ def fit_blind(
     Returns:
         As `fit`. The losses estimate the mean squared error.
     """
-    data, seed = Images(images, channel_axis), key_data(key)
-    model, progress = on_host(for_data(model, data.channels)), progress or no_progress
+    data, seed = Images(images, channel_axis, spatial_dims), key_data(key)
+    # One image is the usual input here, so only a long and narrow one is in doubt.
+    warn_if_signals(images, channel_axis, spatial_dims, least_aspect=4)
+    model, progress = starting_model(model, data), progress or no_progress
     steps = checked_steps(model, steps, descent=False)
-    if has_jumps(model):
+    if has_jumps(model, data.dims):
         raise ValueError(
             "this denoiser's output jumps with its input, as under a hard threshold, and Stein's "
             "risk estimate holds only for continuous rules; use one such as garrote, or fit to "
             "clean images"
         )
-    if sigma is None:
-        sigma = [float(white_level(np.moveaxis(image, -1, 0))) for image in data]
-    levels = np.array(noise_levels(sigma))
-    if len(levels) not in (1, len(data)):
-        raise ValueError(f"{len(levels)} sigmas for {len(data)} images; pass one, or one for each")
-    sigmas = np.broadcast_to(levels[:, None], (len(data), 1))
+    sigmas = data.own_levels(sigma)
     if not is_large(model):
         objective = Objective(model, SteinRisk(), Examples(data, sigmas, seed))
         flat = _batch.Flat(objective, scale=float(np.mean(sigmas**2)) / 4)
@@ -88,11 +86,10 @@ def fit_blind(
 
     import optax
 
-    check_count(
-        "each image's shorter side", side := min(min(x.shape[:2]) for x in data), 2 * _BLOCK
-    )
+    check_count("each image's shorter side", side := data.shortest_side, 2 * _BLOCK)
     loss = SteinRisk(masked=True)
-    validate = Objective(model, loss, Examples(Images(_Masked(data, True), -1), sigmas, seed + 1))
+    held_out = Images(_Masked(data, True), -1, data.dims)
+    validate = Objective(model, loss, Examples(held_out, sigmas, seed + 1))
     result = descend(
         model,
         loss,
@@ -117,9 +114,10 @@ class _Masked(Sequence[np.ndarray]):
 
     def __getitem__(self, index: Any) -> Any:
         image = self._images[index]
-        y, x = np.ogrid[: image.shape[0], : image.shape[1]]
-        mask = ((y // _BLOCK + 2 * (x // _BLOCK)) % 4 == 0) == self._held_out
-        return np.dstack([image, mask / mask.mean()]).astype(np.float32)
+        blocks = [place // _BLOCK for place in np.indices(image.shape[:-1], sparse=True)]
+        diagonal = sum(step * block for step, block in enumerate(blocks, 1))
+        mask = (np.asarray(diagonal) % 4 == 0) == self._held_out
+        return np.concatenate([image, mask[..., None] / mask.mean()], -1).astype(np.float32)
 
 
 def _random_batch(

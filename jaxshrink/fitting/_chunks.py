@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,40 +17,48 @@ from jaxshrink import runtime
 from jaxshrink._checks import check_count
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._images import Images
+from jaxshrink.fitting._ssim import SSIM_WINDOW
 from jaxshrink.noise import Gaussian, NoiseModel
 
 Shape = tuple[int, ...]
 # Up to this many sizes are each compiled for. More share frames, which add at most half.
 _FEW_SIZES, _MOST_FRAMED = 4, 1.5
-# The metrics cut their window down for a smaller image, so it keeps its own size.
-_LEAST_FRAMED_SIDE = 11
+# SSIM cuts its window down for a smaller image, which therefore keeps its own size.
+_LEAST_FRAMED_SIDE = SSIM_WINDOW
 
 
 class Example(NamedTuple):
-    image: Any  # (height, width, channels)
-    sigma: Any
+    image: Any  # (*spatial, channels)
+    sigma: Any  # None if the noise model is to estimate it
     key: Any  # as key data
     index: Any  # with `key`, fixes the noise
     weight: Any  # 0 for one that only fills a chunk
-    extent: Any = None  # the true height and width, if `image` is a larger frame around it
+    extent: Any = None  # the true spatial shape, if `image` is a larger frame around it
+    capture: Any = None  # the noisy image, if it is given and not drawn
 
     def noise_key(self) -> Array:
         return jax.random.fold_in(jax.random.wrap_key_data(self.key), self.index)
 
     def noisy(self, noise: NoiseModel) -> Array:
+        if self.capture is not None:
+            return self.capture
         if self.extent is None:
             return noise.corrupt(self.noise_key(), self.image, self.sigma)
         # Each pixel gets the random number that it would have had without the frame.
         drawn = noise.corrupt(self.noise_key(), jnp.zeros_like(self.image).ravel(), self.sigma)
-        row, column, channel = jnp.indices(self.image.shape, sparse=True)
-        return self.image + drawn[(row * self.extent[1] + column) * channel.size + channel]
+        *places, channel = jnp.indices(self.image.shape, sparse=True)
+        position = places[0]
+        for axis, place in enumerate(places[1:], 1):
+            position = position * self.extent[axis] + place
+        return self.image + drawn[position * channel.size + channel]
 
-    def inside(self, less: int = 0) -> Bool[Array, "height width 1"] | None:
+    def inside(self, less: int = 0) -> Bool[Array, "*spatial 1"] | None:
         """The frame's pixels that belong to the image, if both were `less` smaller."""
         if self.extent is None:
             return None
-        row, column = jnp.indices([n - less for n in self.image.shape[:2]], sparse=True)
-        return ((row < self.extent[0] - less) & (column < self.extent[1] - less))[..., None]
+        places = jnp.indices([n - less for n in self.image.shape[:-1]], sparse=True)
+        within = [place < self.extent[axis] - less for axis, place in enumerate(places)]
+        return functools.reduce(jnp.logical_and, within)[..., None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +69,7 @@ class Examples:
     sigmas: Any  # one row for all images, or one per image
     key: np.ndarray
     chunk_size: int | None = None
+    captures: Images | None = None  # a noisy image for each, in place of drawn noise
 
     def __post_init__(self) -> None:
         if self.chunk_size is not None:
@@ -87,12 +97,13 @@ class Examples:
         waiting: dict[Shape, list[Example]] = {}
         for index, (image, row) in enumerate(zip(self.images, rows, strict=True)):
             frame, extent = frames[image.shape], None
-            if framed and min(frame[:2]) >= _LEAST_FRAMED_SIDE:
-                extent = image.shape[:2]
-                image = np.pad(image, [(0, n) for n in np.subtract(frame, image.shape)], "edge")
+            capture = None if self.captures is None else self.captures[index]
+            if framed and min(frame[:-1]) >= _LEAST_FRAMED_SIDE:
+                extent = image.shape[:-1]
+                image, capture = _padded(image, frame), _padded(capture, frame)
             for sigma in row:
                 group = waiting.setdefault(frame, [])
-                group.append(Example(image, sigma, self.key, index, 1, extent))
+                group.append(Example(image, sigma, self.key, index, 1, extent, capture))
                 if len(group) == lengths[frame]:
                     yield stacked(waiting.pop(frame), lengths[frame], self.mesh)
         for frame, group in waiting.items():
@@ -115,6 +126,12 @@ def can_be_framed(noise: NoiseModel) -> bool:
     by_position = config["jax_default_prng_impl"] == "threefry2x32"
     by_position &= config.get("jax_threefry_partitionable", True)
     return by_position and isinstance(noise, Gaussian) and not runtime.on_cpu()
+
+
+def _padded(image: np.ndarray | None, frame: Shape) -> Any:
+    if image is None:
+        return None
+    return np.pad(image, [(0, n) for n in np.subtract(frame, image.shape)], "edge")
 
 
 def _frames(shapes: list[Shape]) -> dict[Shape, Shape]:
@@ -143,7 +160,7 @@ def stacked(group: list[Example], length: int, mesh: Mesh) -> Example:
     """One chunk of at least `length` examples that the devices can share evenly."""
     spare = length + -length % mesh.size - len(group)
     fields = zip(*group, *[group[-1]._replace(weight=0)] * spare, strict=True)
-    dtypes = (np.float32, np.float32, np.uint32, np.uint32, np.float32, np.int32)
+    dtypes = (np.float32, np.float32, np.uint32, np.uint32, np.float32, np.int32, np.float32)
     chunk = Example(
         *(None if f[0] is None else np.array(f, t) for f, t in zip(fields, dtypes, strict=True))
     )

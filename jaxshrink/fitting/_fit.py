@@ -1,9 +1,10 @@
 """Fitting a denoiser to clean images."""
 
+import dataclasses
 import functools
 import os
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,23 @@ from jaxshrink._checks import check_choice, check_count
 from jaxshrink._keys import key_data
 from jaxshrink.denoisers import Denoiser, Slice
 from jaxshrink.fitting import _batch
+from jaxshrink.fitting._checkpoint import Checkpoint
 from jaxshrink.fitting._chunks import Example, Examples
-from jaxshrink.fitting._descent import Checkpoint, descend
-from jaxshrink.fitting._images import Images, noise_levels
+from jaxshrink.fitting._crops import random_batch
+from jaxshrink.fitting._descent import descend
+from jaxshrink.fitting._images import Images, noise_levels, warn_if_signals
 from jaxshrink.fitting._least_squares import least_squares
-from jaxshrink.fitting._objective import Objective, SquaredError
+from jaxshrink.fitting._losses import LOSSES, Supervised
+from jaxshrink.fitting._objective import Objective
+from jaxshrink.fitting._pairs import paired
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._soap import default_optimizer
+from jaxshrink.fitting._stale import refresh, refresh_model
 from jaxshrink.fitting._stein import has_jumps
-from jaxshrink.io import content_digest, fingerprint, random_crop
+from jaxshrink.fitting._warn import warn
+from jaxshrink.io import content_digest
 from jaxshrink.noise import Gaussian, NoiseModel, noise_model
-from jaxshrink.pretrained import Method, for_data
+from jaxshrink.pretrained import Method
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 OPTIMIZERS = ("lbfgs", "optax-lbfgs", "search", "least-squares", "descent")
@@ -38,9 +45,13 @@ def fit(
     model: Method,
     images: Any,
     *,
-    sigmas: ArrayLike | Sequence[float],
+    sigmas: ArrayLike | Sequence[float] | None = None,
     key: Array,
+    noisy: Any = None,
+    loss: str | Callable[[Array, Array], Array] = "mse",
+    data_range: float | None = None,
     channel_axis: int | None = None,
+    spatial_dims: int | None = None,
     noise: str | NoiseModel = "gaussian",
     optimizer: Any = None,
     steps: int | None = None,
@@ -52,26 +63,33 @@ def fit(
     validation: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> FitResult:
-    """Fit a denoiser's parameters to remove noise that is added to clean images.
+    """Fit a denoiser's parameters to restore clean images, from added noise or real captures.
 
     Args:
         model: where to start: a denoiser, a name or a saved file.
-        images: a list, an array or a `dataset`. Sizes may differ.
+        images: the clean ones, as a list, an array or a `dataset`. Sizes may differ.
         sigmas: the noise levels, in the images' units. One set of parameters serves them all.
+            With `noisy`, the captures' level or one for each; by default it is estimated.
         key: fixes the noise.
+        noisy: a real noisy capture of each image, in place of added noise.
+        loss: "mse", "l1", "ssim" (1 - SSIM), or a JAX function of one restored and one clean
+            image. If it returns an array, the mean is taken.
+        data_range: for "ssim", as in `sweep`.
         channel_axis: the channel axis of each image.
+        spatial_dims: 1 for signals and 3 for volumes. By default 2, or 1 for a single axis.
         noise: the noise model, as in `denoise`.
         optimizer: "lbfgs" (jaxopt), "optax-lbfgs", "search", "least-squares", "descent", or an
-            optax transformation for descent. By default slice rules get least squares, models
-            with over 1,000 parameters get descent, parameters without a gradient get the
-            search, and the rest get "lbfgs".
+            optax transformation for descent. By default slice rules get least squares if it
+            applies, they and models with over 1,000 parameters otherwise get descent, parameters
+            without a gradient get the search, and the rest get "lbfgs".
         steps: the most steps to take; by default 200, or 1,000 of descent.
         chunk_size: how many images are in memory at once. It does not change the result.
         progress: called with the step and its loss.
         learning_rate: descent's peak rate.
         batch_size: how many crops make a step of descent.
         crop: the side of those crops.
-        validation: images on which descent picks the parameters to return.
+        validation: images on which descent picks the parameters to return. With `noisy`, the
+            tuple (clean, noisy), or (clean, noisy, sigmas).
         checkpoint: a file in which descent keeps its state. The same call resumes from it.
 
     >>> import jaxshrink as js
@@ -80,58 +98,58 @@ def fit(
     >>> result.converged, bool(result.losses[-1] < result.losses[0])
     (True, True)
     """
-    data, levels, seed = Images(images, channel_axis), noise_levels(sigmas), key_data(key)
-    model, noise = on_host(for_data(model, data.channels)), noise_model(noise)
-    examples, progress = Examples(data, levels, seed, chunk_size), progress or no_progress
-    if optimizer is None and isinstance(model, Slice) and noise == Gaussian():
-        optimizer = "least-squares"
-    elif optimizer is None and (is_large(model) or isinstance(model, Slice)):
-        optimizer = "descent"
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        check_choice("optimizer", optimizer, OPTIMIZERS)
+    data = Images(images, channel_axis, spatial_dims)
+    seed, noise = key_data(key), noise_model(noise)
+    warn_if_signals(images, channel_axis, spatial_dims)
+    if noisy is not None:
+        examples = paired(data, noisy, sigmas, noise, seed, chunk_size)
+    elif sigmas is not None:
+        examples = Examples(data, noise_levels(sigmas), seed, chunk_size)
+    else:
+        raise TypeError("fit needs noise; pass sigmas to add it, or real captures as noisy")
+    model, progress = starting_model(model, data), progress or no_progress
+    error = _checked_loss(loss, noise, data, data_range)
+    optimizer = _chosen_optimizer(optimizer, model, error)
     descent = optimizer == "descent" or hasattr(optimizer, "update")
     steps = checked_steps(model, steps, descent=descent)
 
     if not descent:
         if validation is not None or checkpoint is not None:
             raise ValueError("validation and checkpoint are for descent; pass optimizer='descent'")
-        if optimizer != "least-squares":
-            flat = _batch.Flat(Objective(model, SquaredError(noise), examples))
-            return reported(_minimise(flat, optimizer, steps, progress))
-        if not isinstance(model, Slice) or noise != Gaussian():
-            raise ValueError("least squares is for slice rules and Gaussian noise; use the default")
-        return least_squares(model, examples, progress)
+        if isinstance(model, Slice) and optimizer == "least-squares":
+            return least_squares(model, examples, progress)
+        flat = _batch.Flat(Objective(model, error, examples))
+        return reported(_minimise(flat, optimizer, steps, progress))
 
     check_count("batch_size", batch_size)
     check_count("crop", crop)
-    loss, validate, store = SquaredError(noise, balanced=True), None, None
-    held_out = None if validation is None else Images(validation, channel_axis)
-    if held_out is not None:
-        # One σ per image, spread over the whole list, keeps validation short.
-        picks = np.quantile(
-            levels, (np.arange(len(held_out)) + 0.5) / len(held_out), method="nearest"
-        )
-        validate = Objective(model, loss, Examples(held_out, picks[:, None], seed + 1, chunk_size))
+    error = dataclasses.replace(error, balanced=True)
+    own_optimizer = None if optimizer == "descent" else optimizer
+    held_out = None if validation is None else _held_out(validation, examples, sigmas, noise)
+    validate = None if held_out is None else Objective(model, error, held_out)
+    store = None
     if checkpoint is not None:
         settings = {
-            "start": fingerprint(model),
             "images": content_digest(data),
-            "validation": held_out and content_digest(held_out),
-            "sigmas": levels,
+            "noisy": examples.captures and content_digest(examples.captures),
+            "validation": held_out
+            and content_digest(chain(held_out.images, held_out.captures or ())),
+            "sigmas": None if sigmas is None else noise_levels(sigmas),
             "key": seed.tolist(),
             "noise": repr(noise),
+            "loss": loss if isinstance(loss, str) else "function",
+            "data_range": error.data_range if loss == "ssim" else None,
             "steps": steps,
             "learning_rate": learning_rate,
             "batch_size": batch_size,
             "crop": crop,
         }
-        store = Checkpoint(Path(checkpoint), settings)
-    side = min(crop, *(min(shape[:2]) for shape in data.shapes))
+        store = Checkpoint(Path(checkpoint), settings, model, own_optimizer)
     result = descend(
         model,
-        loss,
-        functools.partial(_random_batch, data, levels, seed, batch_size, side),
-        default_optimizer(learning_rate, steps) if optimizer == "descent" else optimizer,
+        error,
+        functools.partial(random_batch, examples, batch_size, min(crop, data.shortest_side)),
+        own_optimizer or default_optimizer(learning_rate, steps),
         steps=steps,
         validate=validate and (lambda free: float(validate(free))),
         checkpoint=store,
@@ -140,9 +158,58 @@ def fit(
     return reported(result)
 
 
-def on_host(model: Denoiser) -> Denoiser:
-    """Free of the devices and the mesh that its parameters were on."""
-    return jax.device_get(model)
+def _checked_loss(
+    loss: Any, noise: NoiseModel, data: Images, data_range: float | None
+) -> Supervised:
+    if not callable(loss):
+        check_choice("loss", loss, LOSSES)
+        data_range = data.data_range(data_range) if loss == "ssim" else 1.0
+        return Supervised(noise, loss, data_range=data_range)
+    if type(loss).__hash__ is None:  # Compiled code is looked up by the loss.
+        loss = functools.partial(loss)
+    error = Supervised(noise, loss, channel_axis=data.channel_axis)
+    image = jax.ShapeDtypeStruct(data[0].shape, np.float32)
+    refresh(loss, lambda ours, clean: error.of(ours, Example(clean, 1, None, 0, 1)), image, image)
+    return error
+
+
+def _chosen_optimizer(optimizer: Any, model: Denoiser, error: Supervised) -> Any:
+    """None is left for a small model, whose gradient decides."""
+    solvable = isinstance(model, Slice) and error.noise == Gaussian() and error.measure == "mse"
+    if optimizer is None and solvable:
+        return "least-squares"
+    if optimizer is None:
+        return "descent" if is_large(model) or isinstance(model, Slice) else None
+    if not hasattr(optimizer, "update"):
+        check_choice("optimizer", optimizer, OPTIMIZERS)
+    if optimizer == "least-squares" and not solvable:
+        raise ValueError(
+            "least squares is for slice rules, Gaussian noise and the loss 'mse'; use the default"
+        )
+    return optimizer
+
+
+def _held_out(validation: Any, training: Examples, sigmas: Any, noise: NoiseModel) -> Examples:
+    key, chunk_size = training.key + 1, training.chunk_size
+    if training.captures is None:
+        images = training.images.alike(validation, "validation")
+        # One σ per image, spread over the whole list, keeps validation short.
+        shares = (np.arange(len(images)) + 0.5) / len(images)
+        picks = np.quantile(training.sigmas, shares, method="nearest")
+        return Examples(images, picks[:, None], key, chunk_size)
+    if not isinstance(validation, tuple) or len(validation) not in (2, 3):
+        raise ValueError("with noisy, validation needs pairs too; pass the tuple (clean, noisy)")
+    if len(validation) == 2 and np.size(sigmas) > 1:
+        raise ValueError("each pair has its own sigma; pass validation=(clean, noisy, sigmas)")
+    clean, noisy, levels, *_ = (*validation, sigmas)
+    return paired(training.images.alike(clean, "validation"), noisy, levels, noise, key, chunk_size)
+
+
+def starting_model(method: Method, data: Images) -> Denoiser:
+    """The method's denoiser, free of the devices and the mesh that its parameters were on."""
+    model = jax.device_get(data.denoiser(method))
+    refresh_model(model, data[0].shape)
+    return model
 
 
 def no_progress(step: int, loss: float) -> None:
@@ -163,7 +230,7 @@ def checked_steps(model: Denoiser, steps: int | None, *, descent: bool) -> int:
 
 def reported(result: FitResult) -> FitResult:
     if not result.converged:
-        warnings.warn(f"the fit did not converge: {result.message}", RuntimeWarning, stacklevel=5)
+        warn(f"the fit did not converge: {result.message}", RuntimeWarning)
     return result
 
 
@@ -172,7 +239,8 @@ def _minimise(
 ) -> FitResult:
     if optimizer is None:
         still = flat.loss_and_slope(flat.start)[1] == 0
-        blind = still.all() or (still.any() and has_jumps(flat.objective.model))
+        model, dims = flat.objective.model, flat.objective.examples.images.dims
+        blind = still.all() or (still.any() and has_jumps(model, dims))
         optimizer = "search" if blind else "lbfgs"
     if optimizer == "search":
         return _batch.search(flat, steps, TOLERANCE, progress)
@@ -181,17 +249,3 @@ def _minimise(
         return flat.result(flat.start, [flat.first], False, message)
     library = "jaxopt" if optimizer == "lbfgs" else "optax"
     return _batch.lbfgs(flat, library, steps, TOLERANCE, progress)
-
-
-def _random_batch(
-    images: Images, sigmas: list[float], key: np.ndarray, size: int, side: int, step: int
-) -> list[Example]:
-    """Random crops in all eight orientations, which depend on the key and the step alone."""
-    rng, batch = np.random.default_rng([*key.tolist(), step]), []
-    for i in range(size):
-        patch = np.rot90(
-            random_crop(images[rng.integers(len(images))], side, rng), int(rng.integers(4))
-        )
-        patch = patch[::-1] if rng.integers(2) else patch
-        batch.append(Example(patch, sigmas[rng.integers(len(sigmas))], key, step * size + i, 1))
-    return batch

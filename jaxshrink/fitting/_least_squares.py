@@ -29,7 +29,7 @@ def _normal_equations(model: Slice, chunk: Example, mesh: Mesh) -> Array:
 
     def add_example(total: Array, example: Example) -> tuple[Array, None]:
         clean = example.image
-        pair = jnp.stack([Gaussian().corrupt(example.noise_key(), clean, example.sigma), clean])
+        pair = jnp.stack([example.noisy(Gaussian()), clean])
         pair = to_opponent(jnp.moveaxis(pair, -1, 0)) / example.sigma
         widths = [(margin, margin + -n % _SIDE) for n in clean.shape[:2]]
         padded = extend(pair, widths, model.boundary)

@@ -4,26 +4,36 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxshrink import runtime
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._chunks import Example, Examples, can_be_framed
+from jaxshrink.fitting._chunks import Example, Examples
 from jaxshrink.noise import NoiseModel
 
-# Hashable, so that equal losses share compiled code.
-Loss = Callable[[Denoiser, Example], Array]
+
+class Loss(Protocol):
+    """Hashable, so that equal losses share compiled code."""
+
+    @property
+    def allows_frames(self) -> bool: ...
+
+    def __call__(self, model: Denoiser, example: Example) -> Array: ...
 
 
-def noisy_and_restored(model: Denoiser, noise: NoiseModel, example: Example) -> tuple[Array, Array]:
+def noisy_and_restored(
+    model: Denoiser | Callable[[Array, Any], Any], noise: NoiseModel, example: Example
+) -> tuple[Array, Array]:
+    """A plain function in place of a denoiser gets the same noisy image, and σ."""
     noisy = example.noisy(noise)
-    given = runtime.Input.of(noisy, example.sigma, channel_axis=-1)
+    if not isinstance(model, Denoiser):
+        return noisy, model(noisy, example.sigma)
+    given = runtime.Input.of(noisy, example.sigma, channel_axis=-1, spatial_dims=noisy.ndim - 1)
     return noisy, runtime.restore(model, noise, given, extent=example.extent)
 
 
@@ -33,36 +43,19 @@ def map_examples(fn: Callable[[Example], Any], model: Denoiser, chunk: Example) 
     return runtime.map_items(fn, chunk, runtime.items_per_step(model, channels, tuple(shape)))
 
 
-@dataclasses.dataclass(frozen=True)
-class SquaredError:
-    """The mean squared error against the clean image.
+@runtime.tuned_jit("loss", "mesh", "gradient")
+def chunk_sum(loss: Loss, mesh: Mesh, gradient: bool, chart: Any, free: Any, chunk: Example) -> Any:
+    """The summed loss of a chunk; with `gradient`, a pair of that and its gradient.
 
-    `balanced` takes √(error / σ) instead, so that no noise level or texture dominates a batch.
+    `chart` turns `free` into a denoiser. Any denoiser is a chart of its own parameters.
     """
 
-    noise: NoiseModel
-    balanced: bool = False
-
-    def __call__(self, model: Denoiser, example: Example) -> Array:
-        restored = noisy_and_restored(model, self.noise, example)[1]
-        error = jnp.mean((restored - example.image) ** 2, where=example.inside())
-        if not self.balanced:
-            return error
-        return jnp.sqrt(error / example.sigma + 1e-8 * example.sigma)
-
-
-@runtime.tuned_jit("loss", "mesh", "gradient")
-def chunk_sum(
-    loss: Loss, mesh: Mesh, gradient: bool, model: Denoiser, free: Any, chunk: Example
-) -> Any:
-    """The summed loss of a chunk; with `gradient`, a pair of that and its gradient."""
-
     def weighted(free: Any, example: Example) -> Array:
-        return example.weight * loss(model._from_free(free), example)
+        return example.weight * loss(chart._from_free(free), example)
 
     def local(free: Any, chunk: Example) -> Any:
         each = functools.partial(jax.value_and_grad(weighted) if gradient else weighted, free)
-        results = map_examples(each, model, chunk)
+        results = map_examples(each, chart._from_free(free), chunk)
         return jax.tree.map(lambda x: x.sum(0), results)
 
     return runtime.per_device(local, mesh, "sum")(free, chunk)
@@ -87,10 +80,9 @@ class Objective:
     loss: Loss
     examples: Examples
 
-    def __call__(self, free: Any, *, gradient: bool = False) -> Any:
+    def __call__(self, free: Any, *, gradient: bool = False, chart: Any = None) -> Any:
         run = functools.partial(chunk_sum, self.loss, self.examples.mesh, gradient)
-        model, free = jax.device_get((self.model, free))
-        framed = isinstance(self.loss, SquaredError) and can_be_framed(self.loss.noise)
-        chunks = self.examples.chunks(model, framed=framed)
-        total = accumulate(run(model, free, chunk) for chunk in chunks)
+        chart, free = jax.device_get((self.model if chart is None else chart, free))
+        chunks = self.examples.chunks(self.model, framed=self.loss.allows_frames)
+        total = accumulate(run(chart, free, chunk) for chunk in chunks)
         return jax.tree.map(lambda x: x / len(self.examples), total)

@@ -23,31 +23,37 @@ class SteinRisk:
     """
 
     masked: bool = False
+    allows_frames = False
 
     def __call__(self, model: Denoiser, example: Example) -> Array:
         y, sigma = example.image, example.sigma
         y, weight = (y[..., :-1], y[..., -1:]) if self.masked else (y, 1)
         probe = jax.random.rademacher(example.noise_key(), y.shape, y.dtype)
-        f, nudged = model(jnp.stack([y, y + _STEP * sigma * probe]), sigma, channel_axis=-1)
+        both = jnp.stack([y, y + _STEP * sigma * probe])
+        f, nudged = model(both, sigma, channel_axis=-1, spatial_dims=y.ndim - 1)
         risk = (f - y) ** 2 + 2 * sigma * probe * (nudged - f) / _STEP - sigma**2
         return jnp.mean(weight * risk)
 
 
-def has_jumps(model: Denoiser) -> bool:
+def has_jumps(model: Denoiser, dims: int) -> bool:
     """Whether the output jumps with the input, which Stein's lemma does not allow.
 
     A jump shows in a finite difference but not in the derivative.
     """
-    rng, channels = np.random.default_rng(0), model.tile_footprint(2).channels
+    rng, channels = np.random.default_rng(0), model.tile_footprint(dims).channels
     # Noise whose level rises across the image, so that any sensible threshold is crossed often.
-    y = rng.normal(size=(64, 64, channels)) * np.geomspace(0.5, 8, 64)[:, None]
+    side = round(4096 ** (1 / dims))
+    y = rng.normal(size=(*[side] * dims, channels)) * np.geomspace(0.5, 8, side)[:, None]
     return abs(float(_missed_divergence(model, y, rng.choice([-1.0, 1.0], y.shape)))) > 0.02
 
 
 @jax.jit
 def _missed_divergence(model: Denoiser, y: Array, probe: Array) -> Array:
+    def denoised(y: Array) -> Array:
+        return model(y, 1.0, channel_axis=-1, spatial_dims=y.ndim - 1)
+
     def at(step: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda y: model(y, 1.0, channel_axis=-1), (y + step * probe,), (probe,))
+        return jax.jvp(denoised, (y + step * probe,), (probe,))
 
     values, slopes = jax.lax.map(at, jnp.array([-_STEP, _STEP]))
     return jnp.mean(probe * ((values[1] - values[0]) / (2 * _STEP) - slopes.mean(0)))

@@ -8,7 +8,8 @@ import jaxshrink as js
 from jaxshrink._keys import key_data
 from jaxshrink.fitting import Examples, Images, can_be_framed
 from jaxshrink.fitting._least_squares import _normal_equations
-from jaxshrink.fitting._objective import Objective, SquaredError, chunk_sum
+from jaxshrink.fitting._losses import Supervised
+from jaxshrink.fitting._objective import Objective, chunk_sum
 from jaxshrink.runtime import _memory, _streamed, items_per_step
 from jaxshrink.runtime._plan import plan_for
 
@@ -50,7 +51,7 @@ def test_a_default_gradient_chunk_fits_a_card(name, accelerator, key):
     accelerator()
     model, image = js.load(name), np.zeros((256, 256), np.float32)
     examples = Examples(Images([image] * 200, None), [25.0], key_data(key))
-    loss, chunk = SquaredError(js.noise.Gaussian()), next(examples.chunks(model))
+    loss, chunk = Supervised(js.noise.Gaussian()), next(examples.chunks(model))
     needed = needed_bytes(
         lambda *args: chunk_sum(loss, examples.mesh, True, *args), model, model._to_free(), chunk
     )
@@ -96,8 +97,25 @@ def test_frames_change_no_result(name, accelerator, astronaut, key, compilations
     np.testing.assert_allclose(results(), expected, rtol=1e-4)
     assert len(compilations) < len(sizes)
     examples = Examples(Images(images, -1), [25.0], key_data(key))
-    loss = Objective(model, SquaredError(js.noise.Gaussian()), examples)(model._to_free(exact=True))
+    loss = Objective(model, Supervised(js.noise.Gaussian()), examples)(model._to_free(exact=True))
     assert loss == pytest.approx(expected[0], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("loss", "dims", "paired"),
+    [("l1", 2, True), ("ssim", 1, False), ("mse", 3, False), (lambda a, b: abs(a - b), 1, False)],
+)
+def test_frames_change_no_loss(loss, dims, paired, accelerator, rng, key):
+    shapes = [(20 + i, 12 + i % 2, 12)[:dims] for i in range(5)]
+    images = Images([rng.normal(size=shape).cumsum(0) for shape in shapes], None, dims)
+    captures = images.alike([rng.normal(size=shape) for shape in shapes], "noisy")
+    examples = Examples(images, [1.0], key_data(key), captures=captures if paired else None)
+    model = js.load("soft", levels=1)
+    objective = Objective(model, Supervised(js.noise.Gaussian(), loss, data_range=9.0), examples)
+    expected = objective(model._to_free())
+    accelerator()
+    assert objective.loss.allows_frames == isinstance(loss, str)
+    assert objective(model._to_free()) == pytest.approx(expected, rel=1e-4)
 
 
 def test_running_out_of_memory_is_one_line(monkeypatch, crops, key):

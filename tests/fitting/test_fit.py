@@ -132,3 +132,22 @@ def test_bad_input(changes, message, key):
     arguments = {"model": "soft", "images": [np.eye(8)], "sigmas": [1], "key": key} | changes
     with pytest.raises((ValueError, TypeError), match=message):
         js.fit(**arguments)
+
+
+def test_per_scale_finds_one_optimum_from_any_start(crops, key):
+    def fitted(start, sigma):
+        return js.fit(start, crops, sigmas=[sigma], key=key)
+
+    shipped = js.load("per-scale", levels=2)
+    starts = [fitted(shipped, sigma).denoiser for sigma in (5, 150)]
+    starts.append(shipped.replace(lambda1=[300.0, 0.01], lambda2=[9000.0, 0.01]))
+    for sigma in (10, 40):
+        results = [fitted(start, sigma) for start in starts]
+        assert all(result.converged for result in results)
+        least = [result.losses[-1] for result in results]
+        np.testing.assert_allclose(least, min(least), rtol=2e-4)
+    # The losses begin at the caller's own start, and a fit never ends above it.
+    error = js.sweep({"": starts[2]}, crops, [40], key=key, data_range=255).curve("", "mse")
+    assert results[2].losses[0] == pytest.approx(error[0], rel=1e-3)
+    again = fitted(results[0].denoiser, 40)
+    assert again.losses[-1] <= again.losses[0]

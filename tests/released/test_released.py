@@ -64,7 +64,9 @@ def test_every_call_still_binds():
     for name, released in INTERFACE["signatures"].items():
         positional = [p for p in released if p[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
-        assert [p for p in released if p not in now[name]] == [], name
+        # An argument that was required may have gained a default.
+        allowed = now[name] + [[*p[:2], None] for p in now[name]]
+        assert [p for p in released if p not in allowed] == [], name
         added = [p for p in now[name] if p not in released and not p[1].startswith("VAR")]
         assert all(default is not None for *_, default in added), name
     for name, released in INTERFACE["members"].items():

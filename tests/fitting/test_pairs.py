@@ -1,0 +1,75 @@
+import numpy as np
+import optax
+import pytest
+
+import jaxshrink as js
+from jaxshrink._keys import key_data
+from jaxshrink.fitting import Examples, Images
+from jaxshrink.fitting._crops import random_batch
+
+START = js.load("soft", levels=1, threshold=0.5)
+
+
+@pytest.fixture
+def captures(crops, noisy):
+    return [noisy(clean, 10 * (i + 1), i) for i, clean in enumerate(crops)]
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "noise"),
+    [(None, "gaussian"), ([10, 20, 30], "gaussian"), (20, "gaussian"), (None, "speckle")],
+)
+def test_the_loss_is_the_error_that_denoise_then_has(sigmas, noise, crops, captures, key):
+    result = js.fit(START, crops, noisy=captures, sigmas=sigmas, noise=noise, key=key)
+    levels = np.broadcast_to(np.array(sigmas), 3).tolist()
+    errors = [
+        np.mean((js.denoise(y, sigma, method=result.denoiser, noise=noise) - x) ** 2)
+        for x, y, sigma in zip(crops, captures, levels, strict=True)
+    ]
+    assert result.losses[0] > result.losses[-1] == pytest.approx(np.mean(errors), rel=1e-3)
+
+
+def test_least_squares_uses_the_captures(crops, captures, key):
+    result = js.fit(js.load("slice", size=2), crops[2:], noisy=captures[2:], sigmas=25, key=key)
+    error = np.mean((result.denoiser(captures[2], 25) - crops[2]) ** 2)
+    assert result.losses[-1] * 25**2 == pytest.approx(float(error), rel=1e-3)
+
+
+@pytest.mark.parametrize("dims", [1, 2, 3])
+def test_crops_of_a_pair_stay_aligned(dims, rng, key):
+    clean = rng.normal(size=(2, *[9] * dims))
+    images, captures = (Images(x, None, dims) for x in (clean, 2 * clean))
+    examples = Examples(images, np.ones((2, 1)), key_data(key), captures=captures)
+    for example in random_batch(examples, 8, 4, step=1):
+        assert example.image.shape == (*[4] * dims, 1)
+        np.testing.assert_array_equal(example.capture, 2 * example.image)
+
+
+def test_descent_validates_on_pairs_and_knows_its_captures(crops, captures, key, tmp_path):
+    options = {"optimizer": optax.adam(0.2), "steps": 8, "crop": 16, "batch_size": 1, "key": key}
+    options |= {"validation": (crops[2:], captures[2:]), "checkpoint": tmp_path / "state"}
+    result = js.fit(START, crops[:1], noisy=captures[:1], **options)
+    assert result.validation[8] < result.validation[0]
+    with pytest.raises(ValueError, match="another noisy"):
+        js.fit(START, crops[:1], noisy=[captures[0] + 1], **options)
+
+
+BYTES = np.arange(144, dtype=np.uint8).reshape(12, 12)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"noisy": None, "sigmas": None}, "pass sigmas"),
+        ({"noisy": [BYTES]}, "1 noisy images for 2"),
+        ({"noisy": [BYTES, BYTES[1:]]}, "image 1 is .* aligned"),
+        ({"noisy": [BYTES.astype(np.uint16)] * 2}, "bit depth"),
+        ({"noisy": [0 * BYTES] * 2, "sigmas": None}, "shows no noise"),
+        ({"sigmas": [1, 2, 3]}, "one for each"),
+        ({"optimizer": "descent", "validation": [BYTES]}, r"\(clean, noisy\)"),
+        ({"optimizer": "descent", "validation": ([BYTES],) * 2, "sigmas": [1, 2]}, "own sigma"),
+    ],
+)
+def test_bad_pairs(changes, message, key):
+    with pytest.raises((ValueError, TypeError), match=message):
+        js.fit(START, [BYTES] * 2, key=key, **{"noisy": [BYTES] * 2, "sigmas": 1} | changes)
