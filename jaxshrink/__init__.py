@@ -21,6 +21,7 @@ _HOMES = {
     "fit": "fitting",
     "fit_blind": "fitting",
     "load": "pretrained",
+    "load_sweep": "evaluation",
     "methods": "pretrained",
     "mse": "evaluation",
     "positive": "_pytree",
@@ -47,6 +48,7 @@ __all__ = [
     "fit",
     "fit_blind",
     "load",
+    "load_sweep",
     "methods",
     "mse",
     "nn",
@@ -66,7 +68,7 @@ if TYPE_CHECKING:
     from jaxshrink._pytree import positive, static
     from jaxshrink.api import denoise, estimate_sigma
     from jaxshrink.denoisers import Denoiser, Level, Shrinkage, compose
-    from jaxshrink.evaluation import SweepResult, mse, psnr, ssim, sweep
+    from jaxshrink.evaluation import SweepResult, load_sweep, mse, psnr, ssim, sweep
     from jaxshrink.fitting import FitResult, fit, fit_blind
     from jaxshrink.io import dataset, save
     from jaxshrink.pretrained import load, methods

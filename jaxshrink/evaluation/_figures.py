@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import functools
+import html
 import io
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +17,10 @@ from jaxshrink.denoisers import Composed, Denoiser, HaarShrinkage, Level, Slice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxshrink.evaluation._statistics import Interval
+
+_ZOOM = 96
 
 
 def grid(
@@ -36,6 +42,18 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def as_html(data: bytes, description: str, width: int = 0) -> str:
+    """A PNG within a page. On a narrow screen it scrolls sideways before it becomes illegible."""
+    source = "data:image/png;base64," + base64.b64encode(data).decode()
+    style = f"max-width: 100%; min-width: {round(0.6 * width)}px"
+    image = f'<img alt="{html.escape(description)}" style="{style}" src="{source}">'
+    return f'<div class="wide">{image}</div>'
+
+
+def _style(number: int) -> dict[str, Any]:
+    return {"color": f"C{number % 10}", "linestyle": ("-", "--", ":")[number // 10 % 3]}
+
+
 def literal(name: str) -> str:
     """A label that matplotlib shows as it is, and that leaves room for the plot."""
     name = name.encode("utf-8", "replace").decode()
@@ -50,16 +68,50 @@ def curves(sigmas: Sequence[float], methods: Mapping[str, Callable[[str], np.nda
     ):
         order = np.argsort(sigmas)
         for i, curve in enumerate(methods.values()):
-            style = {"color": f"C{i % 10}", "linestyle": ("-", "--", ":")[i // 10 % 3]}
-            ax.plot(
-                np.array(sigmas)[order],
-                curve(metric)[order],
-                marker=".",
-                **style,
-            )
+            ax.plot(np.array(sigmas)[order], curve(metric)[order], marker=".", **_style(i))
         ax.set(xlabel="σ", ylabel=label)
         ax.grid(alpha=0.3)
     figure.legend(axes[0].lines, list(map(literal, methods)), loc="outside right center")
+    return figure
+
+
+def differences(
+    sigmas: Sequence[float], found: Mapping[str, Interval], methods: list[str], baseline: str
+) -> Figure:
+    """A panel for each method, in the colour that its place in `methods` gives it in `curves`."""
+    figure, axes = grid(len(found), columns=2 if len(found) == 4 else 3, size=(4.0, 2.8))
+    order = np.argsort(sigmas)
+    for ax, (name, interval) in zip(axes, found.items(), strict=True):
+        x, (mean, low, high) = np.array(sigmas)[order], np.array(interval)[:, order]
+        colour = _style(methods.index(name))["color"]
+        ax.axhline(0, color="0.3", linewidth=1)
+        ax.plot(x, mean, marker=".", color=colour)
+        ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        ax.vlines(x, low, high, color=colour, alpha=0.5, linewidth=1)
+        ax.set(title=literal(name), xlabel="σ", ylabel=f"dB over {literal(baseline)}")
+        ax.grid(alpha=0.3)
+    return figure
+
+
+def parameters(sigmas: Sequence[float], found: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
+    """A panel for each method, or for each of its parameters if they have several numbers."""
+    drawn: dict[str, dict[str, np.ndarray]] = {}
+    for method, by_name in found.items():
+        for name, values in by_name.items():
+            if values.shape[1] == 1:
+                drawn.setdefault(literal(method), {})[literal(name)] = values[:, 0]
+            else:
+                entries = {f"[{k}]": column for k, column in enumerate(values.T)}
+                drawn[f"{literal(method)}: {literal(name)}"] = entries
+    figure, axes = grid(len(drawn))
+    order = np.argsort(sigmas)
+    for ax, (title, lines) in zip(axes, drawn.items(), strict=True):
+        for number, values in enumerate(lines.values()):
+            ax.plot(np.array(sigmas)[order], values[order], marker=".", **_style(number))
+        low, high = np.min(list(lines.values())), np.max(list(lines.values()))
+        ax.set(title=title, xlabel="σ", yscale="log" if 0 < 20 * low < high else "linear")
+        ax.grid(alpha=0.3)
+        ax.legend(ax.lines, list(lines), ncols=1 + len(lines) // 4, fontsize="small")
     return figure
 
 
@@ -119,3 +171,22 @@ def panels(
         ax.set_title(name, fontsize=10)
         ax.set_axis_off()
     return figure
+
+
+def examples(shown: Mapping[str, np.ndarray], clean: np.ndarray) -> Figure:
+    """(*spatial, channels) arrays: whole signals, or the busiest detail of an image or a slice."""
+    if clean.ndim == 2:
+        figure, axes = grid(len(shown), size=(4.0, 2.2))
+        for ax, (title, signal) in zip(axes, shown.items(), strict=True):
+            ax.plot(signal, linewidth=0.7)
+            ax.set_title(title, fontsize=10)
+            ax.sharey(axes[0])
+        return figure
+    middle = (len(clean) // 2,) if clean.ndim == 4 else ()
+    starts = [range(0, max(n - _ZOOM, 0) + 1, _ZOOM // 2) for n in clean.shape[-3:-1]]
+    windows = [
+        (*middle, *np.s_[y : y + _ZOOM, x : x + _ZOOM]) for y in starts[0] for x in starts[1]
+    ]
+    busiest = max(windows, key=lambda window: clean[window].std())
+    details = {title: image[busiest] for title, image in shown.items()}
+    return panels(details, float(clean.min()), float(clean.max()))

@@ -1,56 +1,78 @@
-"""A sweep's folder, which is also its checkpoint. docs/formats.md specifies it."""
+"""A sweep's folder, which is also its checkpoint. docs/sweeps.md specifies it."""
 
+import contextlib
 import csv
 import importlib.metadata
 import io
 import json
+import os
 import platform
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
+import numpy as np
 
 import jaxshrink
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.evaluation._scores import METRICS
-from jaxshrink.io import PARTIAL, check_version, read_denoiser, save, write_text
+from jaxshrink.evaluation._methods import Model
+from jaxshrink.evaluation._result import SweepResult
+from jaxshrink.evaluation._scores import METRICS, Scores, means
+from jaxshrink.fitting import FitResult, same_start, start_identity
+from jaxshrink.io import (
+    PARTIAL,
+    MissingCode,
+    check_version,
+    fingerprint,
+    read_archive,
+    read_denoiser,
+    read_parameters,
+    save,
+    write_archive,
+    write_text,
+)
 
-VERSION = 1
+VERSION = 2
 COLUMNS = ("method", "sigma", *METRICS)
+STAGES = ("fit", "score", "call")
+_SCORES, _SCORES_VERSION = "scores.safetensors", 1
 
 
 class Folder:
-    """Every process reads it; only the first one writes."""
+    """The fits and scores so far. Every process reads them, and only the first one writes.
 
-    def __init__(self, path: Path, settings: dict[str, Any], notes: Any) -> None:
-        self.path, self.writes = path, jax.process_index() == 0
-        settings = json.loads(json.dumps(settings))
-        self.run: dict[str, Any] = {
+    Without a path they are only kept in memory.
+    """
+
+    def __init__(self, path: Path | None, run: dict[str, Any]) -> None:
+        self.path, self.run = path or Path(), run
+        self.writes = path is not None and jax.process_index() == 0
+        self._scores: dict[str, Scores] = {}
+
+    @classmethod
+    def new(cls, path: Path | None, settings: dict[str, Any], notes: Any) -> "Folder":
+        libraries = ("jax", "jaxopt", "optax", "numpy")
+        run = {
             "format": "jaxshrink-sweep",
             "version": VERSION,
-            "settings": settings,
+            "settings": json.loads(json.dumps(settings)),
             "notes": notes,
             "versions": {"python": platform.python_version(), "jaxshrink": jaxshrink.__version__}
-            | {
-                name: importlib.metadata.version(name)
-                for name in ("jax", "jaxopt", "optax", "numpy")
-            },
+            | {name: importlib.metadata.version(name) for name in libraries},
             "devices": [device.device_kind for device in jax.devices()],
             "fits": {},
             "results": [],
+            "seconds": {},
         }
-        if path.exists() and not path.is_dir():
-            raise ValueError(f"{path} is a file; choose a folder for the results")
-        # Listed first, as another process may be writing run.json just now.
-        present = [p.name for p in path.glob("*") if not p.name.endswith(PARTIAL)]
-        if "run.json" in present:
-            self.run = self._resume(settings)
-        elif any(not name.startswith(".") for name in present):
-            raise ValueError(f"{path} holds files that are not a sweep's; choose an empty folder")
+        return cls(path, run)
 
-    def _resume(self, settings: dict[str, Any]) -> dict[str, Any]:
-        file = self.path / "run.json"
+    @classmethod
+    def read(cls, path: Path) -> "Folder":
+        file = path / "run.json"
+        if not file.is_file():
+            raise FileNotFoundError(f"there is no file {file}; give a folder that a sweep wrote")
         try:
             run = json.loads(file.read_bytes())
             if run["format"] != "jaxshrink-sweep":
@@ -63,57 +85,179 @@ class Folder:
         check_version(file, version, VERSION)
         if not {"settings", "fits", "results"} <= run.keys():
             raise ValueError(f"{file} is damaged; choose another folder")
-        if changed := [name for name in settings if run["settings"].get(name) != settings[name]]:
-            raise ValueError(
-                f"{self.path} holds a sweep with other settings ({', '.join(changed)}); choose "
-                "another folder, or repeat the settings in its run.json to resume it"
-            )
-        return run
+        if version == 1:
+            run["settings"] |= {"repeats": 1, "spatial_dims": 2}
+            run["seconds"] = {}
+        folder = cls(path, run)
+        if (path / _SCORES).exists():
+            folder._scores = read_archive(path / _SCORES, "scores", _SCORES_VERSION)[1]
+        return folder
 
-    def _denoiser_path(self, name: str, sigma: float | None) -> Path:
+    @classmethod
+    def open(
+        cls, path: Path, settings: dict[str, Any], models: dict[str, Model], notes: Any
+    ) -> "Folder":
+        """A new folder, or one that was begun with the same settings and starting models."""
+        if path.exists() and not path.is_dir():
+            raise ValueError(f"{path} is a file; choose a folder for the results")
+        starts = [start_identity(m) if isinstance(m, Denoiser) else None for m in models.values()]
+        # Listed first, as another process may be writing run.json just now.
+        present = [p.name for p in path.glob("*") if not p.name.endswith(PARTIAL)]
+        if "run.json" in present:
+            folder = cls.read(path)
+            folder._check(json.loads(json.dumps(settings)), models, starts)
+        elif any(not name.startswith(".") for name in present):
+            raise ValueError(f"{path} holds files that are not a sweep's; choose an empty folder")
+        else:
+            folder = cls.new(path, settings, notes)
+        folder.run["version"] = VERSION
+        folder.run["settings"]["denoisers"] = starts
+        _agree(len(folder.run["fits"]) + len(folder.run["results"]) + len(folder._scores))
+        if "run.json" not in present:
+            folder.flush()
+        return folder
+
+    def _check(self, settings: dict[str, Any], models: dict[str, Model], starts: list[Any]) -> None:
+        stored = self.run["settings"]
+        if changed := [name for name in settings if stored.get(name) != settings[name]]:
+            self.refuse(", ".join(changed))
+        for (name, model), old, new in zip(
+            models.items(), stored["denoisers"], starts, strict=True
+        ):
+            if self.run["version"] == 1:
+                same = isinstance(model, Denoiser) and old == fingerprint(model)
+            else:
+                same = same_start(old, new) if old and new else old == new
+            if not same:
+                self.refuse(f"denoisers: {name!r} has other parameters or another structure")
+
+    def refuse(self, what: str) -> NoReturn:
+        raise ValueError(
+            f"{self.path} holds a sweep with other settings ({what}); choose another folder, or "
+            "repeat the settings in its run.json to resume it"
+        )
+
+    def _stem(self, name: str, sigma: float | None) -> str:
         number = self.run["settings"]["methods"].index(name)
         plain = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[-40:]
         level = "" if sigma is None else f"-sigma{sigma!r}".removesuffix(".0")
-        return self.path / "denoisers" / f"{number}-{plain}{level}.safetensors"
+        return f"{number}-{plain}{level}"
 
-    def fitted(
-        self, name: str, sigma: float | None, start: Denoiser
-    ) -> tuple[Denoiser, bool] | None:
-        """A finished fit and whether it converged. `start` lends a composed denoiser's code."""
-        path = self._denoiser_path(name, sigma)
-        if (record := self.run["fits"].get(path.name)) is None:
-            return None
-        code = {k: v for k, v in vars(start).items() if k in ("rule", "transform")}
-        code |= dict(vars(start).get("static_options", ()))
-        return read_denoiser(path, code), record["converged"]
+    def denoiser_path(self, name: str, sigma: float | None) -> Path:
+        return self.path / "denoisers" / f"{self._stem(name, sigma)}.safetensors"
 
-    def add_fit(self, name: str, sigma: float | None, result: Any) -> None:
-        path = self._denoiser_path(name, sigma)
-        self.run["fits"][path.name] = {"converged": result.converged, "message": result.message}
+    def fit(self, name: str, sigma: float | None) -> dict[str, Any] | None:
+        """The record of a finished fit. σ is None for one that serves all levels."""
+        return self.run["fits"].get(self.denoiser_path(name, sigma).name)
+
+    def fitted(self, name: str, sigma: float | None, start: Denoiser) -> Denoiser:
+        return read_parameters(self.denoiser_path(name, sigma), like=start)
+
+    def add_fit(self, name: str, sigma: float | None, result: FitResult, witness: Any) -> None:
+        path = self.denoiser_path(name, sigma)
+        record = {"converged": result.converged, "message": result.message, "witness": witness}
+        self.run["fits"][path.name] = record
         if self.writes:
             save(result.denoiser, path)
         self.flush()
 
-    def score(self, name: str, sigma: float) -> dict[str, Any] | None:
+    def row(self, name: str, sigma: float) -> dict[str, Any] | None:
         return next(
             (r for r in self.run["results"] if (r["method"], r["sigma"]) == (name, sigma)), None
         )
 
-    def add_score(self, row: dict[str, Any]) -> None:
-        self.run["results"].append(row)
+    def scores(self, name: str, sigma: float) -> Scores | None:
+        """None also for a row of version 1, which kept only means."""
+        return self._scores.get(self._stem(name, sigma))
+
+    def add_scores(self, name: str, sigma: float, scores: Scores) -> None:
+        self._scores[self._stem(name, sigma)] = scores
+        if not self.row(name, sigma):
+            self.run["results"].append({"method": name, "sigma": sigma} | means(scores))
+        if self.writes:
+            write_archive(self.path / _SCORES, "scores", _SCORES_VERSION, {}, self._scores)
         self.flush()
 
+    def add_seconds(self, name: str, stage: str, seconds: float) -> None:
+        times = self.run["seconds"].setdefault(name, {})
+        times[stage] = times.get(stage, 0.0) + seconds
+
     def flush(self) -> None:
-        if not self.writes:
-            return
-        write_text(self.path / "run.json", json.dumps(self.run, indent=1))
-        table = io.StringIO()
-        writer = csv.DictWriter(table, COLUMNS)
-        writer.writeheader()
-        writer.writerows(row | {"method": _as_text(row["method"])} for row in self.run["results"])
-        write_text(self.path / "results.csv", table.getvalue())
+        if self.writes:
+            write_text(self.path / "run.json", json.dumps(self.run, indent=1))
+            rows = ([row[column] for column in COLUMNS] for row in self.run["results"])
+            _write_csv(self.path / "results.csv", COLUMNS, rows)
+
+    def write_details(self, image_names: Sequence[str]) -> None:
+        """Each image's scores, and each method's time."""
+        rows = (
+            [row["method"], row["sigma"], index, image_names[index], repeat, *scores.tolist()]
+            for row in self.run["results"]
+            for index, draws in enumerate(self._scores[self._stem(row["method"], row["sigma"])])
+            for repeat, scores in enumerate(draws)
+        )
+        columns = ("method", "sigma", "image", "name", "repeat", *METRICS)
+        _write_csv(self.path / "scores.csv", columns, rows)
+        times = ([name, *map(found.get, STAGES)] for name, found in self.run["seconds"].items())
+        _write_csv(self.path / "times.csv", ["method", *(f"{s}_seconds" for s in STAGES)], times)
+
+    def result(self, denoisers: dict[str, dict[float, Any]]) -> SweepResult:
+        settings = self.run["settings"]
+        names, sigmas = settings["methods"], tuple(settings["sigmas"])
+        scores: dict[str, Any] = {name: [self.scores(name, s) for s in sigmas] for name in names}
+        complete = all(found is not None for by_sigma in scores.values() for found in by_sigma)
+        fits = {(name, sigma): self.fit(name, sigma) for name in names for sigma in (None, *sigmas)}
+        return SweepResult(
+            sigmas=sigmas,
+            rows=tuple(self.run["results"]),
+            denoisers=denoisers,
+            unconverged=tuple(at for at, fit in fits.items() if fit and not fit["converged"]),
+            data_range=settings["data_range"],
+            baseline=self.run.get("baseline"),
+            seconds=self.run["seconds"],
+            _scores={name: np.stack(found) for name, found in scores.items() if complete},
+        )
 
 
-def _as_text(name: str) -> str:
+def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
+    """Read a finished sweep back, without its images or its code.
+
+    `denoisers` then holds the fitted ones that need no code of yours. Open the others with
+    `load(path, rule=...)` from the folder's `denoisers`.
+    """
+    found = Folder.read(Path(folder))
+    settings = found.run["settings"]
+    done, total = len(found.run["results"]), len(settings["methods"]) * len(settings["sigmas"])
+    if done < total:
+        raise ValueError(
+            f"{folder} holds {done} of its {total} results; run the same sweep again to finish it"
+        )
+    denoisers: dict[str, dict[float, Any]] = {name: {} for name in settings["methods"]}
+    for name, by_sigma in denoisers.items():
+        for sigma in settings["sigmas"]:
+            level = sigma if settings["fit"][name] == "each" else None
+            if found.fit(name, level):
+                with contextlib.suppress(MissingCode):
+                    by_sigma[sigma] = read_denoiser(found.denoiser_path(name, level), {})
+    return found.result(denoisers)
+
+
+def _agree(finished: int) -> None:
+    """Processes that resumed at different points would wait for each other for ever."""
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import process_allgather
+
+        if np.ptp(process_allgather(np.int32(finished))):
+            raise ValueError("the processes see different results; put `out` on a shared disk")
+
+
+def _write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = io.StringIO()
+    csv.writer(table).writerow(columns)
+    csv.writer(table).writerows(map(_as_text, row) for row in rows)
+    write_text(path, table.getvalue())
+
+
+def _as_text(cell: Any) -> Any:
     """A spreadsheet would run a cell that starts like a formula."""
-    return "'" + name if re.match(r"\s*[-=+@']|[\t\r\n]", name) else name
+    return "'" + cell if isinstance(cell, str) and re.match(r"\s*[-=+@']|[\t\r\n]", cell) else cell

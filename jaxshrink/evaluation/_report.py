@@ -1,69 +1,52 @@
-"""A sweep's figures, and the one self-contained page that shows them."""
+"""A sweep's figures and tables, and the one self-contained page that shows them."""
 
-import base64
 import html
-import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxshrink.evaluation import _figures
-from jaxshrink.evaluation._folder import Folder
+from jaxshrink.evaluation import _figures, _parameters, _tables
+from jaxshrink.evaluation._folder import STAGES, Folder
+from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._metrics import psnr
 from jaxshrink.evaluation._result import SweepResult
-from jaxshrink.fitting import Example
+from jaxshrink.evaluation._scores import Bench
+from jaxshrink.evaluation._statistics import Interval
+from jaxshrink.evaluation._tables import Table, paragraph
+from jaxshrink.fitting import noisy_and_restored
 from jaxshrink.io import atomic, write_text
-from jaxshrink.noise import NoiseModel
-from jaxshrink.runtime import Input, restore
 
-_ZOOM = 96
+_FITTED = {"each": "fitted for each σ", "once": "fitted once for all σ", "no": "not fitted"}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em }
-img { max-width: 100% } div { overflow-x: auto } pre { white-space: pre-wrap }
+h2 { margin-top: 1.8em } p, li, summary { overflow-wrap: anywhere } summary { cursor: pointer }
+.wide, pre { overflow-x: auto; margin: .6em 0 } pre { background: #f5f5f5; padding: .8em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-td, th { padding: .15em .8em; text-align: right; border-bottom: 1px solid #ddd }
+td, th { padding: .15em .8em; border-bottom: 1px solid #ddd; vertical-align: top }
+.numbers td, .numbers th { text-align: right; white-space: nowrap }
+.words th { text-align: left; min-width: 6em; max-width: 14em; overflow-wrap: break-word }
+.words td { overflow-wrap: anywhere }
 """
 
 
 def write_report(
-    folder: Folder, result: SweepResult, clean: np.ndarray, noise: NoiseModel, key: np.ndarray
+    folder: Folder, result: SweepResult, bench: Bench, models: dict[str, Model], sigma: float
 ) -> None:
-    sigma = sorted(result.sigmas)[len(result.sigmas) // 2]
-    models = {name: by_sigma[sigma] for name, by_sigma in result.denoisers.items()}
-    clean = clean.astype(np.float32)
-    noisy = Example(clean, sigma, key, 0, 1).noisy(noise)
-    given = Input.of(noisy, sigma, channel_axis=-1)
-    images = [("noisy", noisy)]
-    images += [(n, restore(m, noise, given)) for n, m in models.items()]
-    window = _busiest(clean)
-    crops = {"clean": clean[window]}
-    for name, image in images:
-        score = psnr(image, clean, data_range=result.data_range, channel_axis=-1)
-        crops[f"{_figures.literal(name)}, {score:.2f} dB"] = np.asarray(image)[window]
-    figures = {
-        "curves": ("Quality against noise level", result.plot()),
-        "rules": (f"Rules at σ = {sigma:g}", _figures.rules(models)),
-        "crops": (
-            f"Detail of the first test image at σ = {sigma:g}, with the whole image's PSNR",
-            _figures.panels(crops, float(clean.min()), float(clean.max())),
-        ),
-    }
-    body = ["<h1>Sweep over σ</h1>"]
-    for name, level in result.unconverged:
-        where = "" if level is None else f" at σ = {level:g}"
-        body.append(f"<p><b>The fit of {html.escape(name)}{where} did not converge.</b></p>")
-    for name, (title, figure) in figures.items():
-        if figure is not None:
-            data = _figures.png(figure)
-            with atomic(folder.path / f"{name}.png") as temporary:
-                temporary.write_bytes(data)
-            source = "data:image/png;base64," + base64.b64encode(data).decode()
-            body.append(f'<h2>{title}</h2><img alt="{html.escape(title)}" src="{source}">')
-    about = {name: folder.run[name] for name in ("notes", "settings", "versions", "devices")}
-    lines = "\n".join(
-        f"{name}: {json.dumps(value, ensure_ascii=False)}" for name, value in about.items()
-    )
-    body += ["<h2>PSNR (dB)</h2>", _table(result), f"<h2>Run</h2><pre>{html.escape(lines)}</pre>"]
+    """`models` are those for the level `sigma`, which the pictures show."""
+    examples = _examples(folder, bench, models, sigma)  # This also times a call of each.
+    body = [
+        "<h1>Sweep over σ</h1>",
+        *_tables.unconverged_notes(result.unconverged),
+        *_comparison(folder, result, len(bench.images)),
+        *_quality(folder, result),
+        *_fitted_parameters(folder, result),
+        *_rules(folder, models if bench.images.dims == 2 else {}, sigma),
+        *examples,
+        *_times(result),
+        *_for_a_paper(folder, result),
+        *_settings(folder.run, bench),
+    ]
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>jaxshrink sweep</title>'
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
@@ -71,16 +54,160 @@ def write_report(
     write_text(folder.path / "report.html", "\n".join([head, *body, "</html>"]))
 
 
-def _busiest(image: np.ndarray) -> tuple[slice, slice]:
-    starts = [range(0, max(n - _ZOOM, 0) + 1, _ZOOM // 2) for n in image.shape[:2]]
-    windows = [np.s_[y : y + _ZOOM, x : x + _ZOOM] for y in starts[0] for x in starts[1]]
-    return max(windows, key=lambda window: image[window].std())
+def _figure(folder: Folder, name: str, figure: Any, description: str) -> str:
+    data = _figures.png(figure)
+    with atomic(folder.path / f"{name}.png") as temporary:
+        temporary.write_bytes(data)
+    return _figures.as_html(data, description, width=round(100 * figure.get_figwidth()))
 
 
-def _table(result: SweepResult) -> str:
-    rows: list[Any] = ["".join(f"<th>{html.escape(n)}</th>" for n in ["σ", *result.denoisers])]
-    scores = np.array([result.curve(name) for name in result.denoisers]).T
-    for sigma, row in zip(result.sigmas, scores, strict=True):
-        cells = [f"<b>{v:.2f}</b>" if v == row.max() else f"{v:.2f}" for v in row]
-        rows.append(f"<th>{sigma:g}</th>" + "".join(f"<td>{cell}</td>" for cell in cells))
-    return "<div><table>" + "\n".join(f"<tr>{row}</tr>" for row in rows) + "</table></div>"
+def _folded(title: str, content: str) -> str:
+    return f"<details><summary>{html.escape(title)}</summary>{content}</details>"
+
+
+def _comparison(folder: Folder, result: SweepResult, count: int) -> Iterator[str]:
+    if not (differences := result._differences()):
+        return
+    baseline = result._baseline
+    yield f"<h2>Against {html.escape(baseline)}</h2>"
+    if count > 1:
+        verdicts = (f"{name}: {_verdict(found)}." for name, found in differences.items())
+        yield "<ul>" + "".join(f"<li>{html.escape(text)}</li>" for text in verdicts) + "</ul>"
+        yield paragraph(
+            f"The gain in PSNR (dB) on the same noisy images, with its 95 % interval over the "
+            f"{count} test images. Bold intervals leave out 0. Each holds on its own, without a "
+            "correction for the number of comparisons."
+        )
+    else:
+        yield paragraph("The gain in PSNR (dB). One test image gives no interval.")
+    figure = _figures.differences(result.sigmas, differences, list(result.denoisers), baseline)
+    yield _figure(folder, "differences", figure, "Gain in PSNR against noise level")
+    yield _tables.of_differences(result.sigmas, differences).html()
+
+
+def _verdict(difference: Interval) -> str:
+    better, worse = int(np.sum(difference.low > 0)), int(np.sum(difference.high < 0))
+    total = len(difference.mean)
+    counts = {"better": better, "worse": worse, "no clear difference": total - better - worse}
+    first, *rest = (f"{word} at {count}" for word, count in counts.items() if count)
+    return ", ".join([f"{first} of {total} noise level{'s' * (total > 1)}", *rest])
+
+
+def _quality(folder: Folder, result: SweepResult) -> Iterator[str]:
+    yield "<h2>Quality against noise level</h2>"
+    yield _figure(folder, "curves", result.plot(), "MSE, PSNR and SSIM against noise level")
+    yield paragraph("Mean PSNR (dB), with the best in bold.")
+    yield result._means_table("psnr").html()
+    for metric in ("ssim", "mse"):
+        yield _folded(f"Mean {metric.upper()}", result._means_table(metric).html())
+
+
+def _fitted_parameters(folder: Folder, result: SweepResult) -> Iterator[str]:
+    modes = folder.run["settings"]["fit"]
+    found = {name: _parameters.parameter_curves(by) for name, by in result.denoisers.items()}
+    small = {name: curves for name, curves in found.items() if curves}
+    if not small:
+        return
+    yield "<h2>Parameters</h2>"
+    if fitted := {name: curves for name, curves in small.items() if modes[name] != "no"}:
+        figure = _figures.parameters(result.sigmas, fitted)
+        yield _figure(folder, "parameters", figure, "Fitted parameters against noise level")
+    constant = []
+    for name, curves in small.items():
+        if modes[name] != "each":
+            values = (f"{symbol} = {_parameters.numbers(v[0])}" for symbol, v in curves.items())
+            constant.append([name, f"{'; '.join(values)} ({_FITTED[modes[name]]})"])
+    if constant:
+        yield Table([], constant).html("words")
+    for name, curves in small.items():
+        if modes[name] == "each":
+            table = _parameters.against_sigma(result.sigmas, curves)
+            yield _folded(f"{name}, {_FITTED['each']}", table.html())
+
+
+def _rules(folder: Folder, models: dict[str, Any], sigma: float) -> Iterator[str]:
+    if (figure := _figures.rules(models)) is not None:
+        yield f"<h2>Rules at σ = {sigma:g}</h2>"
+        yield _figure(folder, "rules", figure, "Shrunken against noisy coefficient")
+
+
+def _examples(folder: Folder, bench: Bench, models: dict[str, Model], sigma: float) -> list[str]:
+    example, dims = bench.example(0, sigma), bench.images.dims
+    results = []
+    for name, model in models.items():
+        noisy, restored = noisy_and_restored(model, bench.noise, example)
+        results.append((name, np.asarray(restored)))
+        if "call" not in folder.run["seconds"].get(name, {}):
+            folder.add_seconds(name, "call", bench.seconds_per_call(model, example))
+    shown = {"clean": example.image}
+    for name, image in [("noisy", np.asarray(noisy)), *results]:
+        score = psnr(image.ravel(), example.image.ravel(), data_range=bench.data_range)
+        shown[f"{_figures.literal(name)}, {score:.2f} dB"] = image
+    what = ("The first test signal", "Detail of the first test image", "The first volume's middle")
+    title = f"{what[dims - 1]} at σ = {sigma:g}"
+    return [
+        f"<h2>{title}</h2>",
+        paragraph("Each PSNR is that of the whole."),
+        _figure(folder, "crops", _figures.examples(shown, example.image), title),
+    ]
+
+
+def _times(result: SweepResult) -> Iterator[str]:
+    yield "<h2>Time</h2>"
+    yield paragraph(
+        "In seconds. Fitting and scoring are totals, with compilation, noise and metrics. "
+        "To compare speeds, use the single warm call on the first test image."
+    )
+    rows = [
+        [name, *(f"{times[stage]:.3g}" if stage in times else "–" for stage in STAGES)]
+        for name, times in result.seconds.items()
+    ]
+    yield Table(["method", "fitting", "scoring", "one call"], rows).html()
+
+
+def _for_a_paper(folder: Folder, result: SweepResult) -> Iterator[str]:
+    tables = [result._means_table("psnr")]
+    if differences := result._differences():
+        labelled = {f"{name} vs. {result._baseline}": found for name, found in differences.items()}
+        tables.append(_tables.of_differences(result.sigmas, labelled))
+    yield "<h2>The PSNR tables for a paper</h2>"
+    for title, file, render in [
+        ("LaTeX", "tables.tex", Table.latex),
+        ("Markdown", "tables.md", Table.markdown),
+    ]:
+        write_text(folder.path / file, text := "\n".join(map(render, tables)))
+        yield _folded(f"{title}, as in {file}", f"<pre>{html.escape(text)}</pre>")
+
+
+def _settings(run: dict[str, Any], bench: Bench) -> Iterator[str]:
+    settings, shapes = run["settings"], bench.images.shapes
+    size = "×".join(map(str, shapes[0][:-1])) if len(set(shapes)) == 1 else "several sizes"
+    channels = f"{bench.images.channels} channel{'s' * (bench.images.channels > 1)}"
+    devices = run["devices"]
+    rows = {
+        "methods": "; ".join(f"{name} ({_FITTED[mode]})" for name, mode in settings["fit"].items()),
+        "noise levels": ", ".join(f"{sigma:g}" for sigma in settings["sigmas"]),
+        "noise": settings["noise"],
+        "draws of noise": settings["repeats"],
+        "key": settings["key"],
+        "data range": f"{settings['data_range']:g}",
+        "test images": f"{len(shapes)} of {size}, {channels}; digest {settings['test_images']}",
+        "training images": settings["train_images"] and f"digest {settings['train_images']}",
+        "versions": ", ".join(f"{name} {version}" for name, version in run["versions"].items()),
+        "devices": ", ".join(f"{devices.count(kind)} × {kind}" for kind in dict.fromkeys(devices)),
+    }
+    yield "<h2>Settings</h2>"
+    yield Table([], [[name, _in_words(value)] for name, value in rows.items()]).html("words")
+    if notes := {name: value for name, value in run["notes"].items() if value is not None}:
+        table = Table([], [[str(name), _in_words(value)] for name, value in notes.items()])
+        yield _folded("Notes and options", table.html("words"))
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_in_words, value))
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {_in_words(item)}" for name, item in value.items())
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "none" if value is None else str(value)

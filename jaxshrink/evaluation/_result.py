@@ -5,30 +5,39 @@ import functools
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxshrink._checks import check_choice
-from jaxshrink.denoisers import Denoiser
-from jaxshrink.evaluation._figures import curves
+from jaxshrink.evaluation import _figures, _tables
 from jaxshrink.evaluation._scores import METRICS
+from jaxshrink.evaluation._statistics import Interval, mean_interval
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SweepResult:
-    """Mean scores over the images.
+    """The scores of a sweep. It prints as a table, and a notebook shows its curves too.
 
     Attributes:
         sigmas: the noise levels.
-        rows: a dict per method and σ, with the keys method, sigma, mse, psnr and ssim.
+        rows: a dict per method and σ, with the keys method, sigma, mse, psnr and ssim. The
+            scores are means over the images and the draws of noise.
         denoisers: `denoisers[name][sigma]` is the one that was scored.
         unconverged: the (name, σ) of fits that did not converge; σ is None for a shared fit.
         data_range: the range behind PSNR and SSIM.
+        baseline: the method that the others are compared with; None is the first.
+        seconds: for each method, the time of its "fit" and its "score", compilation included.
+            A sweep with a folder also times one warm "call" on the first image.
     """
 
     sigmas: tuple[float, ...]
     rows: tuple[dict[str, Any], ...]
-    denoisers: dict[str, dict[float, Denoiser]]
+    denoisers: dict[str, dict[float, Any]]
     unconverged: tuple[tuple[str, float | None], ...]
     data_range: float
+    baseline: str | None = None
+    seconds: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+    # For each method, (sigmas, images, repeats, metrics).
+    _scores: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def curve(self, method: str, metric: str = "psnr") -> np.ndarray:
         """One method's "mse", "psnr" or "ssim" at each of `sigmas`."""
@@ -36,8 +45,60 @@ class SweepResult:
         check_choice("metric", metric, METRICS)
         return np.array([row[metric] for row in self.rows if row["method"] == method])
 
+    def per_image(
+        self, method: str, metric: str = "psnr"
+    ) -> Float[np.ndarray, "sigmas images repeats"]:
+        """The scores behind `curve`, for each image and each draw of the noise."""
+        check_choice("method", method, self.denoisers)
+        check_choice("metric", metric, METRICS)
+        if method not in self._scores:
+            raise ValueError(
+                "this result holds only means; run its sweep again on the same folder, which "
+                "keeps the fits and adds each image's scores"
+            )
+        return self._scores[method][..., METRICS.index(metric)].copy()
+
+    def difference(
+        self, method: str, baseline: str | None = None, metric: str = "psnr"
+    ) -> Interval:
+        """`(mean, low, high)` at each σ: the method less the baseline, with its 95 % interval.
+
+        Images are the sample. Each one's draws of noise are averaged first.
+        """
+        baseline = self._baseline if baseline is None else baseline
+        with np.errstate(invalid="ignore"):  # A perfect result has an infinite PSNR.
+            paired = self.per_image(method, metric) - self.per_image(baseline, metric)
+            return mean_interval(paired.mean(-1))
+
+    def table(self, metric: str = "psnr", *, format: str = "markdown") -> str:
+        """The means as a "markdown" or "latex" table, with each σ's best in bold."""
+        check_choice("format", format, ("markdown", "latex"))
+        return getattr(self._means_table(metric), format)()
+
     def plot(self) -> Any:
         """A matplotlib figure of the three metrics against σ."""
-        return curves(
+        return _figures.curves(
             self.sigmas, {name: functools.partial(self.curve, name) for name in self.denoisers}
         )
+
+    def __repr__(self) -> str:
+        return f"SweepResult, mean PSNR in dB:\n{self.table()}"
+
+    def _repr_html_(self) -> str:
+        parts = [_figures.as_html(_figures.png(self.plot()), "Quality against noise level")]
+        parts += ["<p>Mean PSNR in dB</p>", self._means_table("psnr").html()]
+        if differences := self._differences():
+            parts.append(_tables.paragraph(f"PSNR over {self._baseline}, with its 95 % interval"))
+            parts.append(_tables.of_differences(self.sigmas, differences).html())
+        return "\n".join([*_tables.unconverged_notes(self.unconverged), *parts])
+
+    @property
+    def _baseline(self) -> str:
+        return next(iter(self.denoisers)) if self.baseline is None else self.baseline
+
+    def _means_table(self, metric: str) -> _tables.Table:
+        curves = {name: self.curve(name, metric) for name in self.denoisers}
+        return _tables.of_means(self.sigmas, curves, metric)
+
+    def _differences(self) -> dict[str, Interval]:
+        return {name: self.difference(name) for name in self._scores if name != self._baseline}

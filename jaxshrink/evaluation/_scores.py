@@ -1,51 +1,124 @@
-"""A denoiser's mean quality over a set of images."""
+"""A method's quality on each image of a set."""
 
+import dataclasses
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxshrink._keys import key_data
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.evaluation._metrics import SSIM_WINDOW, ssim_map
+from jaxshrink.evaluation._methods import Model
 from jaxshrink.fitting import (
     Example,
     Examples,
-    accumulate,
+    Images,
     can_be_framed,
     map_examples,
     noisy_and_restored,
+    similarity,
+    squared_error,
 )
 from jaxshrink.noise import NoiseModel
-from jaxshrink.runtime import per_device, tuned_jit
+from jaxshrink.runtime import per_device, to_host, tuned_jit
 
 METRICS = ("mse", "psnr", "ssim")
+Scores = Float[np.ndarray, "images repeats metrics"]
+# Images are numbered from 0 up, and the other uses of a sweep's key from here down.
+_LAST = 2**31 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Bench:
+    """The test images, and the noise that every method sees on them."""
+
+    images: Images
+    noise: NoiseModel
+    key: np.ndarray
+    repeats: int
+    data_range: float
+    chunk_size: int | None
+
+    def training_key(self) -> Array:
+        return self._derived(_LAST)
+
+    def _key(self, repeat: int) -> np.ndarray:
+        return key_data(self._derived(_LAST - repeat)) if repeat else self.key
+
+    def _derived(self, number: int) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.key)), number)
+
+    def example(self, index: int, sigma: float, repeat: int = 0) -> Example:
+        return Example(self.images[index].astype(np.float32), sigma, self._key(repeat), index, 1)
+
+    def score(self, model: Model, sigma: float, index: int, repeat: int = 0) -> np.ndarray:
+        """`METRICS` of one image, in this process alone."""
+        example = self.example(index, sigma, repeat)
+        restored = noisy_and_restored(model, self.noise, example)[1]
+        return to_host(_scores(restored, example, self.data_range)).astype(float)
+
+    def scores(self, model: Model, sigma: float) -> Scores:
+        found = np.empty((len(self.images), self.repeats, len(METRICS)))
+        for repeat in range(self.repeats):
+            if isinstance(model, Denoiser):
+                for indices, scores in self._in_chunks(model, sigma, repeat):
+                    found[indices, repeat] = scores
+            else:
+                found[:, repeat] = [self.score(model, sigma, i, repeat) for i in range(len(found))]
+        return found
+
+    def _in_chunks(self, model: Denoiser, sigma: float, repeat: int) -> Iterator[Any]:
+        examples = Examples(self.images, [sigma], self._key(repeat), self.chunk_size)
+        shared = jax.device_get(model), self.data_range
+        chunks = examples.chunks(model, framed=can_be_framed(self.noise))
+        pending = None
+        for chunk in chunks:  # The next is under way while one is fetched.
+            started = _chunk_scores(self.noise, examples.mesh, shared, chunk)
+            if pending is not None:
+                yield to_host(pending)
+            pending = started
+        yield to_host(pending)
+
+    def seconds_per_call(self, model: Model, example: Example) -> float:
+        """For a method that has already run on this example, without the noise and the metrics."""
+        example = example._replace(capture=to_host(example.noisy(self.noise)))
+        start = time.perf_counter()
+        jax.block_until_ready(noisy_and_restored(model, self.noise, example))
+        return time.perf_counter() - start
+
+
+@tuned_jit()
+def _scores(restored: Array, example: Example, data_range: float) -> Array:
+    mse = squared_error(restored, example)
+    psnr = 20 * jnp.log10(data_range) - 10 * jnp.log10(mse)
+    return jnp.stack([mse, psnr, similarity(restored, example, data_range)])
 
 
 @tuned_jit("noise", "mesh")
-def _chunk_scores(noise: NoiseModel, mesh: Mesh, shared: Any, chunk: Example) -> Array:
-    def local(shared: tuple[Denoiser, float], chunk: Example) -> Array:
+def _chunk_scores(noise: NoiseModel, mesh: Mesh, shared: Any, chunk: Example) -> Any:
+    """Each example's index and scores. One that only fills the chunk repeats another."""
+
+    def local(shared: tuple[Denoiser, float], chunk: Example) -> tuple[Array, Array]:
         model, data_range = shared
 
         def score(example: Example) -> Array:
-            restored, clean = noisy_and_restored(model, noise, example)[1], example.image
-            mse = jnp.mean((restored - clean) ** 2, where=example.inside())
-            planes = [jnp.moveaxis(x, -1, 0) for x in (restored, clean)]
-            similarity = jnp.moveaxis(ssim_map(planes[0], planes[1], data_range, 2), 0, -1)
-            ssim = jnp.mean(similarity, where=example.inside(less=SSIM_WINDOW - 1))
-            scores = jnp.stack([mse, 20 * jnp.log10(data_range) - 10 * jnp.log10(mse), ssim])
-            return jnp.where(example.weight > 0, scores, 0)
+            return _scores(noisy_and_restored(model, noise, example)[1], example, data_range)
 
-        return map_examples(score, model, chunk).sum(0)
+        return chunk.index, map_examples(score, model, chunk)
 
-    return per_device(local, mesh, "sum")(shared, chunk)
+    return per_device(local, mesh, "gather")(shared, chunk)
 
 
-def mean_scores(
-    model: Denoiser, examples: Examples, noise: NoiseModel, data_range: float
-) -> dict[str, float]:
-    shared = jax.device_get(model), float(data_range)
-    chunks = examples.chunks(model, framed=can_be_framed(noise))
-    total = accumulate(_chunk_scores(noise, examples.mesh, shared, chunk) for chunk in chunks)
-    return dict(zip(METRICS, (total / len(examples)).tolist(), strict=True))
+def means(scores: Scores) -> dict[str, float]:
+    return dict(zip(METRICS, scores.mean((0, 1)).tolist(), strict=True))
+
+
+def same_scores(stored: Any, found: Any) -> bool:
+    """To within 0.005 dB, which leaves room for the rounding of another machine or version."""
+    mse, _, ssim = np.isclose(stored, found, rtol=[1e-3, 0, 0], atol=[0, 0, 5e-4], equal_nan=True)
+    return bool(mse and ssim)

@@ -91,7 +91,7 @@ def test_a_killed_run_resumes_with_the_same_numbers(run, tmp_path):
 
     record = json.loads((path := tmp_path / "whole" / "run.json").read_text())
     assert record["versions"]["jax"] == jax.__version__
-    for text, message in [(json.dumps(record | {"version": 2}), "upgrade"), ("{", "damaged")]:
+    for text, message in [(json.dumps(record | {"version": 3}), "upgrade"), ("{", "damaged")]:
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
             run(out=tmp_path / "whole")
@@ -111,7 +111,7 @@ def test_names_stay_text(crops, key, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 4
     with (tmp_path / "results.csv").open(newline="") as file:
         assert [row["method"] for row in csv.DictReader(file)] == [
             names[0],

@@ -1,0 +1,109 @@
+"""A sweep's tables, as HTML, Markdown and LaTeX."""
+
+import dataclasses
+import html
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxshrink.evaluation._statistics import Interval
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "σ": r"$\sigma$",
+    "α": r"$\alpha$",
+    "β": r"$\beta$",
+    "λ": r"$\lambda$",
+    "±": r"$\pm$",
+}
+
+
+class Bold(str):
+    """A cell that stands out."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Cells of plain text. The first of each row names it."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def html(self, css_class: str = "numbers") -> str:
+        def cell(tag: str, text: str) -> str:
+            inner = f"<b>{html.escape(text)}</b>" if isinstance(text, Bold) else html.escape(text)
+            return f"<{tag}>{inner}</{tag}>"
+
+        lines = ["".join(cell("th", text) for text in self.header)] if self.header else []
+        for name, *rest in self.rows:
+            lines.append(cell("th", name) + "".join(cell("td", text) for text in rest))
+        body = "\n".join(f"<tr>{line}</tr>" for line in lines)
+        return f'<div class="wide"><table class="{css_class}">{body}</table></div>'
+
+    def markdown(self) -> str:
+        def cell(text: str) -> str:
+            escaped = re.sub(r"([\\|*_`<>\[\]$&~])", r"\\\1", " ".join(text.split()))
+            return f"**{escaped}**" if isinstance(text, Bold) else escaped
+
+        header, *rows = ([cell(text) for text in row] for row in (self.header, *self.rows))
+        widths = [max(4, *map(len, column)) for column in zip(header, *rows, strict=True)]
+        rule = [":".rjust(width, "-") for width in widths]
+        lines = (" | ".join(map(str.rjust, row, widths)) for row in (header, rule, *rows))
+        return "".join(f"| {line} |\n" for line in lines)
+
+    def latex(self) -> str:
+        """A tabular that needs no package."""
+
+        def cell(text: str) -> str:
+            escaped = "".join(_LATEX.get(c, c) for c in " ".join(text.split()))
+            escaped = re.sub(r"^([-+])(?=\d)", r"$\1$", escaped)
+            return rf"\textbf{{{escaped}}}" if isinstance(text, Bold) else escaped
+
+        header, *rows = (" & ".join(map(cell, row)) + r" \\" for row in (self.header, *self.rows))
+        begin = r"\begin{tabular}{" + "r" * len(self.header) + "}"
+        lines = [begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        return "\n".join(lines) + "\n"
+
+
+def of_means(sigmas: Sequence[float], curves: Mapping[str, np.ndarray], metric: str) -> Table:
+    digits = {"mse": "#.4g", "psnr": ".2f", "ssim": ".4f"}[metric]
+    choose = min if metric == "mse" else max
+    rows = []
+    for sigma, *values in zip(sigmas, *curves.values(), strict=True):
+        best = choose((value for value in values if not np.isnan(value)), default=None)
+        texts = [format(value, digits).removesuffix(".") for value in values]
+        # Those that read the same as the best are bold too.
+        top = texts[values.index(best)] if best is not None and len(values) > 1 else None
+        rows.append([f"{sigma:g}", *(Bold(text) if text == top else text for text in texts)])
+    return Table(["σ", *curves], rows)
+
+
+def of_differences(sigmas: Sequence[float], differences: Mapping[str, Interval]) -> Table:
+    """An interval that leaves out 0 is bold."""
+
+    def cell(mean: float, low: float, high: float) -> str:
+        if np.isnan(high):
+            return f"{mean:+.2f}"
+        # A narrow interval gets a third digit, or it would read as none.
+        digits = 3 if 0 < high - mean < 0.01 else 2
+        text = f"{mean:+.{digits}f} ± {high - mean:.{digits}f}"
+        return Bold(text) if low > 0 or high < 0 else text
+
+    columns = [list(map(cell, *interval)) for interval in differences.values()]
+    rows = list(zip([f"{sigma:g}" for sigma in sigmas], *columns, strict=True))
+    return Table(["σ", *differences], rows)
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
+
+
+def unconverged_notes(unconverged: Sequence[tuple[str, float | None]]) -> list[str]:
+    places = [name if sigma is None else f"{name} at σ = {sigma:g}" for name, sigma in unconverged]
+    return [f"<p><b>The fit of {html.escape(place)} did not converge.</b></p>" for place in places]
