@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import tyro
 
 from jaxshrink.cli import _terminal
+from jaxshrink.cli._imported import method_named
 from jaxshrink.cli._options import ClusterOptions, NoiseOptions
 
 
@@ -13,17 +14,27 @@ class Fit(ClusterOptions, NoiseOptions):
     """Fit or fine-tune a method on your images, and save it for --method."""
 
     images: tyro.conf.Positional[str]
-    """A folder, a file, 'embedded' or tfds:NAME. Clean images, or noisy ones with --blind."""
+    """A folder, a file, 'embedded' or tfds:NAME[#FEATURE]. Clean images, or noisy ones with
+    --blind. A folder that holds the folders clean and noisy gives real pairs."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """The .safetensors file to write."""
     method: str = "generic"
-    """Where to start: a name from `jaxshrink methods`, or a saved denoiser."""
+    """Where to start: a name from `jaxshrink methods`, a saved denoiser, or package.module:name."""
     sigmas: tuple[float, ...] | None = None
-    """Noise levels in the files' units. By default 15 25 50 of 255; with --blind, estimated."""
+    """Noise levels in the files' units. By default 15 25 50 of 255. With --blind or real
+    pairs, the level of the noise that is there; by default it is estimated."""
+    noisy: str | None = None
+    """Real captures of IMAGES, in files of the same names, in place of added noise."""
+    loss: str = "mse"
+    """mse, l1, ssim, or package.module:name for a JAX function (restored, clean)."""
+    data_range: float | None = None
+    """For ssim and the default sigmas. By default that of 8- or 16-bit files, else their span."""
     blind: bool = False
     """The images are noisy: fit by Stein's risk estimate."""
     colour: bool = False
     """Keep colour instead of converting to grey."""
+    spatial_dims: int = 2
+    """1 reads the files as signals, and 3 as volumes."""
     steps: int | None = None
     """The most optimiser steps. By default 200, or 1000 for cascade on clean images."""
     learning_rate: float | None = None
@@ -63,7 +74,8 @@ class Fit(ClusterOptions, NoiseOptions):
                 scores = list(result.validation.values()) or result.losses
                 name = "validation loss" if result.validation else "loss"
                 _terminal.say(f"{name} {scores[0]:.5g} -> {min(scores):.5g}; {result.message}")
-                for field, value in vars(result.denoiser).items():
+                fields = vars(result.denoiser)
+                for field, value in fields.get("parameters", fields).items():
                     if hasattr(value, "shape") and value.size <= 12:
                         _terminal.say(f"{field} = {value}")
                 _terminal.say(f"wrote {self.output}")
@@ -75,10 +87,8 @@ class Fit(ClusterOptions, NoiseOptions):
         import jaxshrink as js
         from jaxshrink.denoisers import Cascade
         from jaxshrink.io import has_splits
-        from jaxshrink.pretrained import for_data
 
-        key, noise = jax.random.key(self.seed), self.noise_model()
-        model = for_data(self.method, 3 if self.colour else 1)
+        key, noise, model = jax.random.key(self.seed), self.noise_model(), self._model()
         options: dict[str, Any] = {"key": key, "steps": self.steps, "progress": progress}
         if self.learning_rate is not None or self.from_scratch:
             options["learning_rate"] = 3e-3 if self.learning_rate is None else self.learning_rate
@@ -87,31 +97,66 @@ class Fit(ClusterOptions, NoiseOptions):
             raise ValueError(
                 "--from-scratch and --validation are for cascade on clean images; drop them"
             )
-
-        def images(source: str, split: str | None) -> Any:
-            return js.dataset(
-                source, split, colour=self.colour, crop=self.crop, limit=self.limit, seed=self.seed
+        if self.blind and (self.noise != "gaussian" or self.noisy or self.loss != "mse"):
+            raise ValueError(
+                "--blind is for Gaussian noise and the squared error, without clean images; leave "
+                "out --noise, --noisy and --loss"
             )
-
-        train = images(self.images, "train" if has_splits(self.images) else None)
+        train = self._open(self.images, "train" if has_splits(self.images) else None, self.noisy)
         if self.blind:
-            if self.noise != "gaussian":
-                raise ValueError("--blind is for Gaussian noise; leave out --noise")
-            return js.fit_blind(model, train, sigma=self.sigmas, **options)
+            return js.fit_blind(model, train.noisy or train, sigma=self.sigmas, **options)
         if descent:
-            options["checkpoint"] = checkpoint
-            if self.validation:
-                options["validation"] = images(
-                    self.validation, "validation" if has_splits(self.validation) else None
-                )
-            elif (
-                has_splits(self.images)
-                or len({name.rpartition("[")[0] or name for name in train.names}) >= 4
-            ):
-                train, options["validation"] = (
-                    images(self.images, s) for s in ("train", "validation")
-                )
+            train, held_out = self._with_validation(train)
+            if held_out and train.noisy:
+                held_out = (held_out, held_out.noisy)
+            options |= {"checkpoint": checkpoint, "validation": held_out}
         if isinstance(model, Cascade) and self.from_scratch:
             model = model.reinitialised(key)
-        sigmas = self.sigmas or self.scaled_sigmas([15, 25, 50], train.data_range)
-        return js.fit(model, train, sigmas=sigmas, noise=noise, **options)
+        sigmas: Any = self.sigmas
+        if train.noisy and jax.process_index() == 0:
+            _terminal.say(f"real pairs: {len(train)}; no noise is added")
+        if not sigmas and not train.noisy:
+            sigmas = self.scaled_sigmas([15, 25, 50], self.data_range or train.data_range)
+        options |= {"loss": method_named(self.loss), "data_range": self.data_range}
+        return js.fit(model, train, sigmas=sigmas, noisy=train.noisy, noise=noise, **options)
+
+    def _model(self) -> Any:
+        from jaxshrink.denoisers import Denoiser
+        from jaxshrink.pretrained import for_data
+
+        method = method_named(self.method)
+        if not isinstance(method, str | Denoiser):
+            raise ValueError(f"{self.method} has no parameters to fit; name what compose returns")
+        return for_data(method, 3 if self.colour else 1, self.spatial_dims)
+
+    def _open(self, source: str, split: str | None, noisy: str | None = None) -> Any:
+        import jaxshrink as js
+
+        return js.dataset(
+            source,
+            split,
+            colour=self.colour,
+            crop=self.crop,
+            limit=self.limit,
+            seed=self.seed,
+            noisy=noisy,
+            spatial_dims=self.spatial_dims,
+        )
+
+    def _with_validation(self, train: Any) -> tuple[Any, Any]:
+        """The images to train on, and those that choose the result, if there are enough."""
+        from jaxshrink.io import has_splits
+
+        if self.validation:
+            split = "validation" if has_splits(self.validation) else None
+            held_out = self._open(self.validation, split)
+            if train.noisy and not held_out.noisy:
+                raise ValueError(
+                    f"{self.validation} holds no pairs; give it the folders clean and noisy"
+                )
+            return train, held_out
+        files = {name.rpartition("[")[0] or name for name in train.names}
+        if not has_splits(self.images) and len(files) < 4:
+            return train, None
+        train, held_out = (self._open(self.images, s, self.noisy) for s in ("train", "validation"))
+        return train, held_out

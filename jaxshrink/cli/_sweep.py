@@ -1,10 +1,12 @@
 import dataclasses
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
 from jaxshrink._checks import check_choice
 from jaxshrink.cli import _terminal
+from jaxshrink.cli._imported import method_named
 from jaxshrink.cli._options import ClusterOptions, NoiseOptions
 
 
@@ -13,13 +15,18 @@ class Sweep(ClusterOptions, NoiseOptions):
     """Fit and score methods over noise levels, and write a report. Run it again to resume."""
 
     train: str | None = None
-    """A folder, 'embedded' or tfds:NAME. By default the test source, split in two."""
+    """A folder, 'embedded' or tfds:NAME[#FEATURE]. By default the test source, split in two."""
     test: str | None = None
     """As --train. Without either, the embedded photographs are used."""
     sigmas: tuple[float, ...] | None = None
     """Noise levels in the files' units. By default 10 to 60 of 255, in steps of 2.5."""
     methods: tuple[str, ...] = ("soft", "hard", "garrote", "per-scale", "generic")
-    """Names from `jaxshrink methods`, or saved denoisers."""
+    """Names from `jaxshrink methods`, saved denoisers, or package.module:name for a composed
+    denoiser or any function (noisy, sigma)."""
+    baseline: str | None = None
+    """The method that the others are compared with. By default the first."""
+    repeats: int = 1
+    """How many times the noise is drawn for each image."""
     fit_each: tuple[str, ...] = ("soft", "hard", "garrote", "per-scale")
     """Those of the methods to fit for each sigma."""
     fit_once: tuple[str, ...] = ("generic",)
@@ -34,6 +41,10 @@ class Sweep(ClusterOptions, NoiseOptions):
     """The most training images to use; 0 uses all."""
     colour: bool = False
     """Keep colour instead of converting to grey."""
+    spatial_dims: int = 2
+    """1 reads the files as signals, and 3 as volumes."""
+    data_range: float | None = None
+    """For PSNR and SSIM. By default that of 8- or 16-bit files, and else their span."""
     seed: int = 0
     """Fixes the noise and the crops."""
     out: Path = Path("results/sweep")
@@ -47,7 +58,7 @@ class Sweep(ClusterOptions, NoiseOptions):
             import jaxshrink as js
             from jaxshrink.fitting import noise_levels
 
-            models, noise = {name: self._model(name) for name in self.methods}, self.noise_model()
+            models, noise = {name: self._model(name) for name in self._names()}, self.noise_model()
             for name in {*self.fit_each, *self.fit_once} - {*Sweep.fit_each, *Sweep.fit_once}:
                 check_choice("method to fit", name, models)
             sigmas = None if self.sigmas is None else noise_levels(self.sigmas)
@@ -55,7 +66,7 @@ class Sweep(ClusterOptions, NoiseOptions):
             fit |= {name: "each" for name in models if name in self.fit_each and name not in fit}
             train, test = self._images(bool(fit))
             sigmas = sigmas or self.scaled_sigmas(
-                [10 + 2.5 * i for i in range(21)], test.data_range
+                [10 + 2.5 * i for i in range(21)], self.data_range or test.data_range
             )
             done = itertools.count(1)
             with _terminal.progress(len(models) * len(sigmas), quiet=not leader) as update:
@@ -66,7 +77,10 @@ class Sweep(ClusterOptions, NoiseOptions):
                     key=jax.random.key(self.seed),
                     train=train,
                     fit=fit,
+                    repeats=self.repeats,
+                    baseline=self.baseline,
                     noise=noise,
+                    data_range=self.data_range,
                     out=self.out,
                     notes=vars(self) | {"out": str(self.out)},
                     progress=lambda name, sigma: update(next(done), f"{name}, sigma {sigma:g}"),
@@ -74,11 +88,18 @@ class Sweep(ClusterOptions, NoiseOptions):
             if leader:
                 self._print(result, fit)
 
+    def _names(self) -> tuple[str, ...]:
+        if self.methods == Sweep.methods and self.spatial_dims != 2:
+            return ("soft", "hard", "garrote")  # The other defaults are for images alone.
+        return self.methods
+
     def _model(self, name: str) -> Any:
         import jaxshrink as js
         from jaxshrink.pretrained import for_data
 
-        model = for_data(name, 3 if self.colour else 1)
+        if callable(method := method_named(name)):
+            return method
+        model = for_data(name, 3 if self.colour else 1, self.spatial_dims)
         fields = {"levels": self.levels, "boundary": self.boundary} if name in js.methods() else {}
         return model.replace(
             **{k: v for k, v in fields.items() if v is not None and hasattr(model, k)}
@@ -99,6 +120,7 @@ class Sweep(ClusterOptions, NoiseOptions):
                 crop=self.crop or None,
                 limit=limit or None,
                 seed=self.seed,
+                spatial_dims=self.spatial_dims,
             )
 
         training = images(train, "train", self.train_images) if fitting else None
@@ -112,7 +134,17 @@ class Sweep(ClusterOptions, NoiseOptions):
         rows = [[f"{sigma:g}", *(f"{value:.2f}" for value in row)] for sigma, *row in scores]
         _terminal.say("Mean PSNR in dB:")
         _terminal.print_table(["sigma", *result.denoisers], rows)
+        baseline = self.baseline or next(iter(result.denoisers))
+        if others := [name for name in result.denoisers if name != baseline]:
+            gains = [list(map(_gain, *result.difference(name))) for name in others]
+            _terminal.say(f"Gain over {baseline} in dB, with its 95 % interval:")
+            levels = [f"{sigma:g}" for sigma in result.sigmas]
+            _terminal.print_table(["sigma", *others], zip(levels, *gains, strict=True))
         if fit.get("generic") == "once":
             generic = result.denoisers["generic"][result.sigmas[0]]
             _terminal.say(f"generic: alpha = {generic.alpha:.2f}, beta = {generic.beta:.2f}")
         _terminal.say(f"wrote {self.out / 'report.html'}")
+
+
+def _gain(mean: float, low: float, high: float) -> str:
+    return f"{mean:+.2f}" if math.isnan(low) else f"{mean:+.2f} ({low:+.2f} to {high:+.2f})"
