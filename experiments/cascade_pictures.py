@@ -1,4 +1,4 @@
-"""What the shipped cascade has learned, and the README's before and after."""
+"""What the shipped cascade has learned."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import skimage.data
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, noisy, scored_panels
+from experiments._common import RESULTS, keep, main, noisy
 from jaxshrink.evaluation import grid
 from jaxshrink.transforms import windows
 
@@ -21,7 +21,8 @@ def stages(model: Any, image: Any) -> Any:
     border = model.tile_footprint(2).border
     inside = jnp.pad(jnp.ones(image.shape, bool), border)
     pixels = jnp.pad(image / SIGMA, border, "symmetric")
-    return model._stages(js.Tile(pixels=pixels, inside=inside, own=inside, pads=(border,) * 2))[1]
+    tile = js.Tile(pixels=pixels[None], inside=inside, own=inside, pads=(border,) * 2)
+    return model._stages(tile, model._start(tile))[1]
 
 
 def filter_sheet(filters: np.ndarray) -> np.ndarray:
@@ -35,7 +36,7 @@ def filter_sheet(filters: np.ndarray) -> np.ndarray:
 
 
 def run(out: Path = RESULTS / "cascade") -> None:
-    """What the shipped cascade has learned, and the README's before and after.
+    """What the shipped cascade has learned.
 
     Args:
         out: where the figures go.
@@ -60,11 +61,6 @@ def run(out: Path = RESULTS / "cascade") -> None:
         left.set_axis_off(), right.set_axis_off()
     axes[1].legend()
     keep(out, "cascade-gains", figure)
-
-    clean = skimage.data.astronaut()[20:276, 100:356].astype(np.float32)
-    image = noisy(clean, 35)
-    results = {"noisy": image, "denoised": js.denoise(image, channel_axis=-1)}
-    keep(out, "before-after", scored_panels(clean, results))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ _HOMES = {
     "compose": "denoisers",
     "dataset": "io",
     "denoise": "api",
+    "estimate_noise": "api",
     "estimate_sigma": "api",
     "fit": "fitting",
     "fit_blind": "fitting",
@@ -44,6 +45,7 @@ __all__ = [
     "compose",
     "dataset",
     "denoise",
+    "estimate_noise",
     "estimate_sigma",
     "fit",
     "fit_blind",
@@ -66,7 +68,7 @@ __all__ = [
 if TYPE_CHECKING:
     from jaxshrink import nn, noise, rules, transforms
     from jaxshrink._pytree import positive, static
-    from jaxshrink.api import denoise, estimate_sigma
+    from jaxshrink.api import denoise, estimate_noise, estimate_sigma
     from jaxshrink.denoisers import Denoiser, Level, Shrinkage, compose
     from jaxshrink.evaluation import SweepResult, load_sweep, mse, psnr, ssim, sweep
     from jaxshrink.fitting import FitResult, fit, fit_blind

@@ -1,16 +1,23 @@
-"""One call to denoise an array, and one to measure its noise."""
+"""One call to denoise an array, and two to measure its noise."""
 
 import os
+from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.noise import Gaussian, NoiseModel, noise_model
-from jaxshrink.pretrained import for_data
-from jaxshrink.runtime import Input, measure, restore
+from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel
+from jaxshrink.pretrained import for_data, for_uneven_noise, noise_model
+from jaxshrink.runtime import (
+    Input,
+    checked_sigma,
+    measure,
+    restore,
+    without_holes,
+)
 
-__all__ = ["denoise", "estimate_sigma"]
+__all__ = ["denoise", "estimate_noise", "estimate_sigma"]
 
 
 def denoise(
@@ -19,10 +26,11 @@ def denoise(
     *,
     method: str | os.PathLike[str] | Denoiser | None = None,
     channel_axis: int | None = None,
-    noise: str | NoiseModel = "gaussian",
+    noise: str | NoiseModel = "auto",
     spatial_dims: int | None = None,
     tile: int | None = None,
     mask: ArrayLike | None = None,
+    strength: ArrayLike | None = None,
 ) -> Array:
     """Remove noise from a signal, an image, a volume, or a batch of them.
 
@@ -35,12 +43,15 @@ def denoise(
         method: a name from `methods()`, a saved file or a denoiser. By default "cascade" for
             images, and "bivariate" on the stationary transform for signals and volumes.
         channel_axis: the axis of colour or other channels. Three channels are taken as RGB.
-        noise: "gaussian", "speckle", "poisson", or a model from `jaxshrink.noise`.
+        noise: "auto" removes whatever `estimate_noise` finds in each item, or white Gaussian
+            noise if `sigma` is given. Or "gaussian", "speckle", "poisson", "camera", a model
+            from `jaxshrink.noise`, or what `estimate_noise` found in another frame.
         spatial_dims: 1, 2 or 3. By default 2, or 1 for an array with a single axis.
         tile: work in tiles of this side. The result is the same, and images of different sizes
             share compiled code. By default tiles suit the image and the device.
         mask: True for the valid pixels. The others, like a masked array's masked ones, may hold
             anything: they are ignored, and come back as they were.
+        strength: a factor on the noise's level: below 1 keeps more, and above 1 removes more.
 
     Returns:
         Floats of the input's shape and in its units, neither rescaled nor clipped.
@@ -51,8 +62,51 @@ def denoise(
     True
     """
     given = Input.of(image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    model = for_data(method, given.layout.channels, len(given.layout.spatial))
-    return restore(model, noise_model(noise), given, tile=tile)
+    data = method, given.layout.channels, len(given.layout.spatial)
+    if strength is not None:
+        strength = checked_sigma(strength, "strength").astype(given.dtype)
+        if strength.ndim:
+            raise ValueError("strength is one number; for a level per item or pixel, pass sigma")
+    if noise == "auto" and sigma is not None:
+        noise = "gaussian"
+    # Sparing the second cascade where it cannot be needed saves loading it.
+    plain = noise in ("gaussian", Gaussian()) and (sigma is None or given.arrays.sigma.size == 1)
+    return restore(
+        for_data(*data),
+        noise_model(noise),
+        given,
+        for_uneven_noise=None if plain else for_uneven_noise(*data),
+        strength=strength,
+        tile=tile,
+    )
+
+
+def estimate_noise(
+    image: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    spatial_dims: int | None = None,
+    mask: ArrayLike | None = None,
+) -> Measured:
+    """Describe one image's noise by frequency, channel and brightness.
+
+    Print the result, `plot()` it, or pass it as `noise=` for other frames of the same source.
+    The noise of signals, volumes and images under 48×48 pixels is taken to be white. The
+    arguments are those of `denoise`.
+
+    >>> import jax
+    >>> found = estimate_noise(5 * jax.random.normal(jax.random.key(0), (200, 200)))
+    >>> found.kind, round(float(found.sigma))
+    ('white', 5)
+    """
+    given = Input.of(image, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
+    if given.count > 1:
+        raise ValueError(
+            f"estimate_noise takes one image, and this is a batch of {given.count}; pass one of "
+            "them, or check channel_axis and spatial_dims"
+        )
+    [(_, item)] = (given if given.on_host else given.for_device()).items()
+    return cast(Estimating, noise_model("auto")).measure(*without_holes(item))
 
 
 def estimate_sigma(

@@ -46,9 +46,11 @@ def test_command_examples_parse():
 
 
 def test_the_references_are_complete():
-    api, commands, methods = (
-        (ROOT / f"docs/{n}.md").read_text("utf-8") for n in ("api", "commands", "methods")
-    )
+    def text(*names):
+        return "".join((ROOT / f"docs/{name}.md").read_text("utf-8") for name in names)
+
+    api, methods = text("api", "noise"), text("methods")
+    commands = text("commands", "files", "fitting", "sweeps")
     public = [*js.__all__, *js.rules.__all__, *js.transforms.__all__, *js.noise.__all__]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", api)] == []
     assert [name for name in js.methods() if f"`{name}`" not in methods] == []

@@ -1,24 +1,28 @@
 import dataclasses
+import textwrap
 from pathlib import Path
 
 import tyro
 
 from jaxshrink.cli import _terminal
 from jaxshrink.cli._file_options import FileOptions
-from jaxshrink.cli._options import NoiseOptions
+from jaxshrink.cli._options import PresentNoiseOptions
+
+_TABLES = 4  # A stack may have thousands of slices.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Estimate(FileOptions, NoiseOptions):
-    """Print the noise level of image files, in their own units."""
+class Estimate(FileOptions, PresentNoiseOptions):
+    """Print the noise level of image files, and if the noise is not white, a table of it."""
 
     inputs: tyro.conf.Positional[list[Path]]
     """Files and folders."""
 
     def run(self) -> int:
-        from jaxshrink.cli._planes import summary, units
+        from jaxshrink.cli._findings import find, summary
+        from jaxshrink.cli._planes import units
         from jaxshrink.cli._targets import expand
-        from jaxshrink.runtime import noise_parameters
+        from jaxshrink.noise import Measured
 
         if not self.inputs:
             raise ValueError("there is nothing to estimate; name a file or a folder")
@@ -28,11 +32,15 @@ class Estimate(FileOptions, NoiseOptions):
         for path in [path for source in self.inputs for path in expand(source)]:
             try:
                 found = [
-                    noise_parameters(noise, unit.values(), None, mask=unit.valid())
+                    find(noise, unit, None)
                     for picture in self.read(path)
                     for unit in units(picture, self.is_volume(picture))
                 ]
                 _terminal.say(f"{path}: {summary(found)}")
+                uneven = [k for k, f in enumerate(found) if isinstance(f.noise, Measured)]
+                for k in uneven[:_TABLES]:
+                    title = f"part {k + 1} of {len(found)}: " if len(found) > 1 else ""
+                    _terminal.say(textwrap.indent(f"{title}{found[k].noise}", "  "))
             except _terminal.EXPECTED as error:
                 _terminal.complain_about(path, error)
                 failed = True

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
-from jaxshrink.cli._options import NoiseOptions
+from jaxshrink.cli._options import PresentNoiseOptions
 
 if TYPE_CHECKING:
     from jaxshrink.io import Picture
@@ -37,13 +37,15 @@ class FileOptions:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class DenoiseOptions(FileOptions, NoiseOptions):
+class DenoiseOptions(FileOptions, PresentNoiseOptions):
     inputs: tyro.conf.Positional[list[Path]]
     """Files and folders."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """A file for one input file, otherwise a folder."""
     sigma: float | None = None
     """The noise level in the file's own units. By default it is estimated for each image."""
+    strength: float | None = None
+    """A factor on the noise level: below 1 keeps more detail, and above 1 removes more."""
     method: str | None = None
     """A name from `jaxshrink methods`, or a saved denoiser. By default cascade, for images."""
     dtype: Literal["float32", "float64"] | None = None

@@ -10,16 +10,14 @@ import jaxshrink as js
 from jaxshrink._compat import enable_x64
 from jaxshrink.cli._adapt import adapted
 from jaxshrink.cli._file_options import DenoiseOptions
-from jaxshrink.cli._planes import Unit, summary, units
+from jaxshrink.cli._findings import Finding, find, kinds, summary
+from jaxshrink.cli._planes import Unit, units
 from jaxshrink.cli._rounding import RoundingCheck
 from jaxshrink.cli._targets import comparison_path
 from jaxshrink.io import Picture, as_floats, atomic, check_writable, refuse_existing, write_image
 from jaxshrink.noise import NoiseModel
-from jaxshrink.pretrained import for_data
-from jaxshrink.runtime import noise_parameters
-
-# Float32 resolves single steps of 16-bit data up to about this many steps from zero.
-_FLOAT32_STEPS = 2**17
+from jaxshrink.pretrained import Method, for_data
+from jaxshrink.runtime import checked_sigma, noise_parameters
 
 
 class Job:
@@ -28,10 +26,14 @@ class Job:
     def __init__(self, options: DenoiseOptions) -> None:
         self._options, self._noise = options, options.noise_model()
         options.check_axes()
-        for_data(options.method)
+        # What a name stands for depends on each image, and a file is read once.
+        by_name = options.method in (None, *js.methods())
+        self._method = options.method if by_name else for_data(options.method)
         if options.sigma is not None:
             noise_parameters(self._noise, np.ones((1, 1)), options.sigma)
-        if options.adapt and (options.noise != "gaussian" or options.volume):
+        if options.strength is not None:
+            checked_sigma(options.strength, "--strength")
+        if options.adapt and (options.noise not in ("auto", "gaussian") or options.volume):
             raise ValueError("--adapt is for 2-D images with Gaussian noise; leave it out")
 
     def process(self, source: Path, target: Path) -> tuple[str, list[str]]:
@@ -51,9 +53,9 @@ class Job:
 
         rounding, results, found = RoundingCheck(), [], []
         for picture in pictures:
-            result, parameters = self._denoise(picture, rounding)
+            result, findings = self._denoise(picture, rounding)
             results.append(result)
-            found += parameters
+            found += findings
         drawing = None
         if options.compare:
             from jaxshrink.cli._comparison import comparison  # It loads matplotlib.
@@ -66,58 +68,56 @@ class Job:
 
         poisson_given = None not in (options.gain, options.offset, options.read_noise)
         estimated = bool(found) and options.sigma is None and not poisson_given
-        outcome = "; ".join([summary(found) + " (estimated)" * estimated, *notes.remarks])
+        kind = [kinds(found)] if estimated and options.noise == "auto" else []
+        outcome = "; ".join([summary(found) + " (estimated)" * estimated, *kind, *notes.remarks])
         warnings = [f"dropped {words}" for words in notes.dropped]
+        if options.adapt and not all(finding.is_white for finding in found):
+            warnings.append("--adapt is for white noise, and was left out where the noise is not")
         return outcome, warnings + ([rounding.warning] if rounding.warning else [])
 
-    def _denoise(
-        self, picture: Picture, rounding: RoundingCheck
-    ) -> tuple[Picture, list[dict[str, float]]]:
+    def _denoise(self, picture: Picture, rounding: RoundingCheck) -> tuple[Picture, list[Finding]]:
         options, pixels = self._options, np.array(picture.pixels)
         parts = list(units(picture, options.is_volume(picture)))
-        found = [
-            noise_parameters(self._noise, unit.values(), options.sigma, mask=unit.valid())
-            for unit in parts
-        ]
-        models = self._models(parts, found)
-        for unit, parameters in zip(parts, found, strict=True):
-            sigma, valid = parameters.get("sigma", options.sigma), unit.valid()
-            if parameters.get("sigma") == 0:
+        found = [find(self._noise, unit, options.sigma) for unit in parts]
+        fitted = _adapted_models(self._method, parts, found) if options.adapt else {}
+        for unit, finding in zip(parts, found, strict=True):
+            if finding.parameters.get("sigma") == 0 or options.strength == 0:
                 continue
-            run = functools.partial(_run, unit, models[unit.channels])
-            exact = run(unit.values(), sigma, valid, self._noise)
+            method = fitted.get(unit.channels, self._method) if finding.is_white else self._method
+            run, valid = functools.partial(_run, unit, method, options.strength), unit.valid()
+            exact = run(unit.values(), finding.sigma, valid, finding.noise)
             unit.store(exact, valid, pixels)
-            rounding.look(unit, exact, pixels, sigma if options.noise == "gaussian" else None, run)
+            rounding.look(unit, exact, pixels, finding.sigma if finding.is_white else None, run)
         return dataclasses.replace(picture, pixels=pixels), found
 
-    def _models(self, parts: list[Unit], found: list[dict[str, float]]) -> dict[int, js.Denoiser]:
-        """A denoiser for each number of channels among a picture's units."""
-        models = {}
-        for channels in {unit.channels for unit in parts}:
-            model = for_data(self._options.method, channels, parts[0].pixels.ndim - 1)
-            if self._options.adapt:
-                pairs = zip(parts, found, strict=True)
-                model = adapted(
-                    model, [(u, f["sigma"]) for u, f in pairs if u.channels == channels]
-                )
-            models[channels] = model
-        return models
+
+def _adapted_models(
+    method: Method | None, parts: list[Unit], found: list[Finding]
+) -> dict[int, js.Denoiser]:
+    """A denoiser for each number of channels among the units whose noise is white."""
+    white = [(u, f.parameters["sigma"]) for u, f in zip(parts, found, strict=True) if f.is_white]
+    return {
+        n: adapted(for_data(method, n), [(u, sigma) for u, sigma in white if u.channels == n])
+        for n in {unit.channels for unit, _ in white}
+    }
 
 
 def _run(
     unit: Unit,
-    model: js.Denoiser,
+    method: Method | None,
+    strength: float | None,
     values: np.ndarray,
     sigma: float | None,
     valid: np.ndarray | None,
     noise: str | NoiseModel = "gaussian",
 ) -> np.ndarray:
     """Denoise a unit's values, or a part of them, with the same compiled code."""
-    with enable_x64(_needs_doubles(unit)):
+    with enable_x64(unit.needs_doubles):
         result = js.denoise(
             values,
             sigma,
-            method=model,
+            method=method,
+            strength=strength,
             noise=noise,
             mask=valid,
             channel_axis=0,
@@ -125,13 +125,6 @@ def _run(
             tile=_tile(unit.pixels.shape[1:]),
         )
     return np.asarray(result)
-
-
-def _needs_doubles(unit: Unit) -> bool:
-    """32- and 64-bit values do not fit float32, which JAX uses unless told otherwise."""
-    dtype, (slope, intercept) = unit.pixels.dtype, unit.picture.scale or (1, 0)
-    wide = dtype.itemsize > (4 if dtype.kind == "f" else 2)
-    return wide or abs(intercept / slope) > _FLOAT32_STEPS
 
 
 def _tile(shape: tuple[int, ...]) -> int:

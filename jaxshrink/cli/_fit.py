@@ -88,7 +88,7 @@ class Fit(ClusterOptions, NoiseOptions):
         from jaxshrink.denoisers import Cascade
         from jaxshrink.io import has_splits
 
-        key, noise, model = jax.random.key(self.seed), self.noise_model(), self._model()
+        key, model = jax.random.key(self.seed), self._model()
         options: dict[str, Any] = {"key": key, "steps": self.steps, "progress": progress}
         if self.learning_rate is not None or self.from_scratch:
             options["learning_rate"] = 3e-3 if self.learning_rate is None else self.learning_rate
@@ -118,6 +118,7 @@ class Fit(ClusterOptions, NoiseOptions):
         if not sigmas and not train.noisy:
             sigmas = self.scaled_sigmas([15, 25, 50], self.data_range or train.data_range)
         options |= {"loss": method_named(self.loss), "data_range": self.data_range}
+        noise = self.noise_for(self.data_range or train.data_range)
         return js.fit(model, train, sigmas=sigmas, noisy=train.noisy, noise=noise, **options)
 
     def _model(self) -> Any:
@@ -127,7 +128,7 @@ class Fit(ClusterOptions, NoiseOptions):
         method = method_named(self.method)
         if not isinstance(method, str | Denoiser):
             raise ValueError(f"{self.method} has no parameters to fit; name what compose returns")
-        return for_data(method, 3 if self.colour else 1, self.spatial_dims)
+        return for_data(method, 3 if self.colour else 1, self.spatial_dims, self.noise_model())
 
     def _open(self, source: str, split: str | None, noisy: str | None = None) -> Any:
         import jaxshrink as js

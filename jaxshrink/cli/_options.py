@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from jaxshrink.cli._terminal import complain
 
@@ -13,9 +13,8 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class NoiseOptions:
-    noise: Literal["gaussian", "speckle", "poisson"] = "gaussian"
-    """The kind of noise."""
+class _Noise:
+    noise: str
     gain: float | None = None
     """Poisson: file units per photon."""
     offset: float | None = None
@@ -24,7 +23,8 @@ class NoiseOptions:
     """Poisson: the level of the Gaussian part."""
 
     def noise_model(self) -> "NoiseModel":
-        from jaxshrink.noise import Poisson, noise_model
+        from jaxshrink.noise import Poisson
+        from jaxshrink.pretrained import noise_model
 
         if self.noise == "poisson":
             return Poisson(gain=self.gain, offset=self.offset, read_noise=self.read_noise)
@@ -32,24 +32,30 @@ class NoiseOptions:
             raise ValueError("--gain, --offset and --read-noise need --noise poisson; add it")
         return noise_model(self.noise)
 
-    def scaled_sigmas(self, sigmas: list[float], data_range: float) -> list[float]:
-        """Default levels, stated for 8 bits, for other data. Speckle takes them as percentages."""
-        return [s / 100 if self.noise == "speckle" else s * data_range / 255 for s in sigmas]
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PresentNoiseOptions(_Noise):
+    """For the noise that files have."""
+
+    noise: Literal["auto", "gaussian", "speckle", "poisson"] = "auto"
+    """The kind of noise. auto finds it out, or with --sigma takes it to be white and Gaussian."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FileOptions:
-    volume: bool = False
-    """Treat a stack's depth axis as a third dimension."""
-    channel_axis: int | None = None
-    """For .npy: the channel axis. By default the last of three or more, if it is 1 to 4 long."""
-    max_pixels: int = 2**31
-    """Refuse a file whose header declares more pixels."""
+class NoiseOptions(_Noise):
+    """For the noise that is added to clean images."""
 
-    def read(self, path: Any) -> Any:
-        from jaxshrink.io import read_image
+    noise: Literal["gaussian", "speckle", "poisson", "camera"] = "gaussian"
+    """The kind of noise."""
 
-        return read_image(path, max_pixels=self.max_pixels, channel_axis=self.channel_axis)
+    def noise_for(self, data_range: float) -> "NoiseModel":
+        from jaxshrink.noise import Camera
+
+        return Camera(white=data_range) if self.noise == "camera" else self.noise_model()
+
+    def scaled_sigmas(self, sigmas: list[float], data_range: float) -> list[float]:
+        """Default levels, stated for 8 bits, for other data. Speckle takes them as percentages."""
+        return [s / 100 if self.noise == "speckle" else s * data_range / 255 for s in sigmas]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,8 @@ from jaxshrink._arrays import along
 from jaxshrink.io import Picture, has_data, to_pixels, to_values
 
 _ROWS = 1024  # Rounding a large image at once would need two more copies of it.
+# Float32 resolves single steps of 16-bit data up to about this many steps from zero.
+_FLOAT32_STEPS = 2**17
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +35,13 @@ class Unit:
     @property
     def pixels(self) -> np.ndarray:
         return self.of(self.picture.pixels)[: self.channels]
+
+    @property
+    def needs_doubles(self) -> bool:
+        """32- and 64-bit values do not fit float32, which JAX uses unless told otherwise."""
+        dtype, (slope, intercept) = self.pixels.dtype, self.picture.scale or (1, 0)
+        wide = dtype.itemsize > (4 if dtype.kind == "f" else 2)
+        return wide or abs(intercept / slope) > _FLOAT32_STEPS
 
     def values(self) -> np.ndarray:
         return to_values(self.pixels, self.picture)
@@ -93,13 +102,3 @@ def middle(array: np.ndarray, side: int, dims: int = 2) -> np.ndarray:
         start = max(array.shape[axis] - side, 0) // 2
         array = along(array, axis, start, start + side)
     return array
-
-
-def summary(found: list[dict[str, float]]) -> str:
-    if not found:
-        return "every pixel is missing"
-    parts = []
-    for name in found[0]:
-        low, high = (f"{pick(f[name] for f in found):.4g}" for pick in (min, max))
-        parts.append(f"{name.replace('_', ' ')} {low if low == high else f'{low} to {high}'}")
-    return ", ".join(parts)

@@ -58,7 +58,7 @@ class Sweep(ClusterOptions, NoiseOptions):
             import jaxshrink as js
             from jaxshrink.fitting import noise_levels
 
-            models, noise = {name: self._model(name) for name in self._names()}, self.noise_model()
+            models = {name: self._model(name) for name in self._names()}
             for name in {*self.fit_each, *self.fit_once} - {*Sweep.fit_each, *Sweep.fit_once}:
                 check_choice("method to fit", name, models)
             sigmas = None if self.sigmas is None else noise_levels(self.sigmas)
@@ -79,7 +79,7 @@ class Sweep(ClusterOptions, NoiseOptions):
                     fit=fit,
                     repeats=self.repeats,
                     baseline=self.baseline,
-                    noise=noise,
+                    noise=self.noise_for(self.data_range or test.data_range),
                     data_range=self.data_range,
                     out=self.out,
                     notes=vars(self) | {"out": str(self.out)},
@@ -99,7 +99,7 @@ class Sweep(ClusterOptions, NoiseOptions):
 
         if callable(method := method_named(name)):
             return method
-        model = for_data(name, 3 if self.colour else 1, self.spatial_dims)
+        model = for_data(name, 3 if self.colour else 1, self.spatial_dims, self.noise_model())
         fields = {"levels": self.levels, "boundary": self.boundary} if name in js.methods() else {}
         return model.replace(
             **{k: v for k, v in fields.items() if v is not None and hasattr(model, k)}

@@ -2,6 +2,7 @@
 
 # Importing a module enters its denoisers in KINDS.
 from jaxshrink.denoisers import _adaptive, _tv
+from jaxshrink.denoisers._aware import AwareCascade
 from jaxshrink.denoisers._base import KINDS, Denoiser
 from jaxshrink.denoisers._cascade import Cascade
 from jaxshrink.denoisers._composed import Composed, compose
@@ -13,6 +14,7 @@ from jaxshrink.denoisers._slices import Slice, WeightedSlice
 
 __all__ = [
     "KINDS",
+    "AwareCascade",
     "Cascade",
     "Composed",
     "Denoiser",

@@ -1,18 +1,16 @@
-"""Figures. They are built without pyplot, so they need no display and leave no global state."""
+"""The figures of a sweep, and panels of pictures."""
 
 from __future__ import annotations
 
 import base64
-import functools
 import html
-import io
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxshrink._figures import grid
 from jaxshrink.denoisers import Composed, Denoiser, HaarShrinkage, Level, Slice
 
 if TYPE_CHECKING:
@@ -21,25 +19,6 @@ if TYPE_CHECKING:
     from jaxshrink.evaluation._statistics import Interval
 
 _ZOOM = 96
-
-
-def grid(
-    count: int, columns: int = 3, size: tuple[float, float] = (4.0, 3.2)
-) -> tuple[Figure, list[Any]]:
-    from matplotlib.figure import Figure
-
-    columns = min(count, columns)
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    # A notebook does not show a figure from outside pyplot without this.
-    vars(figure)["_repr_png_"] = functools.partial(png, figure)
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
-    return buffer.getvalue()
 
 
 def as_html(data: bytes, description: str, width: int = 0) -> str:

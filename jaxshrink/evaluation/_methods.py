@@ -11,6 +11,7 @@ from jaxshrink import rules
 from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting import Images, refresh_model, with_callers_axes, with_channels_last
+from jaxshrink.noise import NoiseModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +41,15 @@ class Plain:
 Model = Denoiser | Plain
 
 
-def labelled_models(methods: Any, images: Images) -> dict[str, Model]:
+def labelled_models(methods: Any, images: Images, noise: NoiseModel) -> dict[str, Model]:
     if not isinstance(methods, Mapping):
         is_one = isinstance(methods, str | os.PathLike) or callable(methods)
         methods = _by_own_name([methods] if is_one else list(methods))
     if not methods:
         raise ValueError("there are no methods to sweep; name at least one")
-    return {str(label): _model(str(label), method, images) for label, method in methods.items()}
+    return {
+        str(label): _model(str(label), method, images, noise) for label, method in methods.items()
+    }
 
 
 def _by_own_name(methods: list[Any]) -> dict[str, Any]:
@@ -59,9 +62,9 @@ def _by_own_name(methods: list[Any]) -> dict[str, Any]:
     return labelled
 
 
-def _model(label: str, method: Any, images: Images) -> Model:
+def _model(label: str, method: Any, images: Images, noise: NoiseModel) -> Model:
     if isinstance(method, Denoiser) or not callable(method):
-        model = images.denoiser(method)
+        model = images.denoiser(method, noise)
         refresh_model(model, images[0].shape)
         return model
     # Called with an image and σ, a rule would threshold the pixels and raise no error.

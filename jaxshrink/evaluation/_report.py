@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxshrink._figures import png
 from jaxshrink.evaluation import _figures, _parameters, _tables
 from jaxshrink.evaluation._folder import STAGES, Folder
 from jaxshrink.evaluation._methods import Model
@@ -55,7 +56,7 @@ def write_report(
 
 
 def _figure(folder: Folder, name: str, figure: Any, description: str) -> str:
-    data = _figures.png(figure)
+    data = png(figure)
     with atomic(folder.path / f"{name}.png") as temporary:
         temporary.write_bytes(data)
     return _figures.as_html(data, description, width=round(100 * figure.get_figwidth()))

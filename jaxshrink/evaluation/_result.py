@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxshrink._checks import check_choice
+from jaxshrink._figures import png
 from jaxshrink.evaluation import _figures, _tables
 from jaxshrink.evaluation._scores import METRICS
 from jaxshrink.evaluation._statistics import Interval, mean_interval
@@ -85,7 +86,7 @@ class SweepResult:
         return f"SweepResult, mean PSNR in dB:\n{self.table()}"
 
     def _repr_html_(self) -> str:
-        parts = [_figures.as_html(_figures.png(self.plot()), "Quality against noise level")]
+        parts = [_figures.as_html(png(self.plot()), "Quality against noise level")]
         parts += ["<p>Mean PSNR in dB</p>", self._means_table("psnr").html()]
         if differences := self._differences():
             parts.append(_tables.paragraph(f"PSNR over {self._baseline}, with its 95 % interval"))

@@ -17,8 +17,8 @@ from jaxshrink.evaluation._runner import Runner
 from jaxshrink.evaluation._scores import Bench
 from jaxshrink.fitting import Images, noise_levels, warn_if_signals
 from jaxshrink.io import content_digest
-from jaxshrink.noise import NoiseModel, noise_model
-from jaxshrink.pretrained import Method
+from jaxshrink.noise import NoiseModel
+from jaxshrink.pretrained import Method, noise_model
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 MethodOrFunction = Method | Callable[[Any, float], Any]
@@ -80,7 +80,7 @@ def sweep(
     training = None if train is None else Images(train, channel_axis, test.dims)
     levels = tuple(dict.fromkeys(noise_levels(sigmas)))
     check_count("repeats", repeats)
-    models = labelled_models(methods, test)
+    models = labelled_models(methods, test, noise)
     modes = fit_modes(fit, models)
     if training is None:
         modes = dict.fromkeys(models, "no")

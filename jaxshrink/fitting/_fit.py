@@ -31,8 +31,8 @@ from jaxshrink.fitting._stale import refresh, refresh_model
 from jaxshrink.fitting._stein import has_jumps
 from jaxshrink.fitting._warn import warn
 from jaxshrink.io import content_digest
-from jaxshrink.noise import Gaussian, NoiseModel, noise_model
-from jaxshrink.pretrained import Method
+from jaxshrink.noise import Gaussian, NoiseModel
+from jaxshrink.pretrained import Method, noise_model
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 OPTIMIZERS = ("lbfgs", "optax-lbfgs", "search", "least-squares", "descent")
@@ -107,7 +107,7 @@ def fit(
         examples = Examples(data, noise_levels(sigmas), seed, chunk_size)
     else:
         raise TypeError("fit needs noise; pass sigmas to add it, or real captures as noisy")
-    model, progress = starting_model(model, data), progress or no_progress
+    model, progress = starting_model(model, data, noise), progress or no_progress
     error = _checked_loss(loss, noise, data, data_range)
     optimizer = _chosen_optimizer(optimizer, model, error)
     descent = optimizer == "descent" or hasattr(optimizer, "update")
@@ -205,9 +205,9 @@ def _held_out(validation: Any, training: Examples, sigmas: Any, noise: NoiseMode
     return paired(training.images.alike(clean, "validation"), noisy, levels, noise, key, chunk_size)
 
 
-def starting_model(method: Method, data: Images) -> Denoiser:
+def starting_model(method: Method, data: Images, noise: NoiseModel | None = None) -> Denoiser:
     """The method's denoiser, free of the devices and the mesh that its parameters were on."""
-    model = jax.device_get(data.denoiser(method))
+    model = jax.device_get(data.denoiser(method, noise))
     refresh_model(model, data[0].shape)
     return model
 

@@ -11,7 +11,7 @@ from jaxshrink._checks import check_count
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._warn import warn
 from jaxshrink.io import Dataset, nominal_range
-from jaxshrink.noise import Gaussian
+from jaxshrink.noise import Gaussian, NoiseModel
 from jaxshrink.pretrained import Method, for_data
 from jaxshrink.runtime import Input, Layout, as_array, checked_sigma, measure, value_range
 
@@ -115,9 +115,9 @@ class Images(Sequence[np.ndarray]):
             )
         return found
 
-    def denoiser(self, method: Method) -> Denoiser:
+    def denoiser(self, method: Method, noise: NoiseModel | None = None) -> Denoiser:
         """The method for this data. One that cannot take it is refused before any work."""
-        model = for_data(method, self.channels, self.dims)
+        model = for_data(method, self.channels, self.dims, noise)
         model.tile_footprint(self.dims)
         return model
 

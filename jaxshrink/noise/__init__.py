@@ -1,9 +1,11 @@
 """Noise models: how to make each kind of noise, measure it, and describe it to a denoiser."""
 
 # The names that are not in `__all__` are for the other packages, and not public.
+from jaxshrink.noise._correlated import Correlated, autocorrelation
 from jaxshrink.noise._level import white_level
+from jaxshrink.noise._measured import Auto, Camera, Estimating, Measured
 from jaxshrink.noise._models import Description, Gaussian, NoiseModel, Speckle, describe
-from jaxshrink.noise._names import noise_model
 from jaxshrink.noise._poisson import Poisson
+from jaxshrink.noise._profile import HALO, Curves, along_curve
 
-__all__ = ["Gaussian", "NoiseModel", "Poisson", "Speckle"]
+__all__ = ["Camera", "Correlated", "Gaussian", "Measured", "NoiseModel", "Poisson", "Speckle"]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._arrays import namespace, working_dtype
-from jaxshrink._pytree import register
+from jaxshrink._pytree import register, unmark
 from jaxshrink.noise._level import white_level
 
 
@@ -22,7 +22,11 @@ class Description(NamedTuple):
         sigma: its noise level, which broadcasts against it.
         found: the model's parameters, given or estimated.
         invert: takes the denoised `image` back to the caller's, if that was transformed.
-        correlation: the noise's autocorrelation at centred lags, or None if it is white.
+        correlation: for each opponent channel, the noise's autocorrelation at centred lags.
+        curves: how the noise's level and mean follow the brightness.
+        white_sigma: the level for a denoiser that cannot use those two. Without it, one refuses.
+        white: whether `white_sigma` says all there is to say.
+        valid: the pixels of `image` that are not missing.
     """
 
     image: Any
@@ -30,6 +34,22 @@ class Description(NamedTuple):
     found: dict[str, Any]
     invert: Callable[[Any], Any] | None = None
     correlation: Any = None
+    curves: Any = None
+    white_sigma: Any = None
+    white: Any = False
+    valid: Any = None
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether it is other than white noise with one level for each channel."""
+        return self.correlation is not None or any(n > 1 for n in jnp.shape(self.sigma)[1:])
+
+    def stronger(self, factor: Any) -> "Description":
+        """As if the noise were `factor` times as strong. No more than its mean is taken off."""
+        curves = self.curves
+        if curves is not None:
+            curves = curves._replace(bias=curves.bias / namespace(factor).maximum(factor, 1))
+        return self._replace(sigma=self.sigma * factor, curves=curves)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +57,10 @@ class NoiseModel:
     """The base of the noise models. Each is a pytree whose leaves are its parameters."""
 
     def __init_subclass__(cls) -> None:
-        fields = [name for base in cls.__mro__ for name in inspect.get_annotations(base)]
-        register(cls, tuple(dict.fromkeys(fields)), ())
+        # This runs before the subclass is made a dataclass, so its fields are not yet listed.
+        fields = dict.fromkeys(n for base in cls.__mro__ for n in inspect.get_annotations(base))
+        structure = tuple(n for n in fields if unmark(vars(cls).get(n))[0] == "static")
+        register(cls, tuple(n for n in fields if n not in structure), structure)
 
     def corrupt(self, key: Array, clean: ArrayLike, sigma: ArrayLike | None = None) -> Array:
         """Add noise of level `sigma` to one image. Nothing is clipped or rounded."""

@@ -1,5 +1,22 @@
 """The catalogue of named methods, and their parameter files."""
 
-from jaxshrink.pretrained._catalogue import FOLDER, Method, for_data, load, methods
+from jaxshrink.pretrained._catalogue import (
+    FOLDER,
+    Method,
+    for_data,
+    for_uneven_noise,
+    load,
+    methods,
+)
+from jaxshrink.pretrained._noise import noise_model, save_reader
 
-__all__ = ["FOLDER", "Method", "for_data", "load", "methods"]
+__all__ = [
+    "FOLDER",
+    "Method",
+    "for_data",
+    "for_uneven_noise",
+    "load",
+    "methods",
+    "noise_model",
+    "save_reader",
+]

@@ -9,6 +9,7 @@ import jax
 
 from jaxshrink.denoisers import KINDS, Denoiser
 from jaxshrink.io import read_denoiser
+from jaxshrink.noise import Camera, Correlated, Measured, NoiseModel
 
 FOLDER = Path(__file__).parent
 _NAMES = (
@@ -29,7 +30,10 @@ _NAMES = (
     "hybrid",
     "lifting",
     "tv",
+    "cascade-aware",
 )
+# These have a second file, for colour.
+_CASCADES = ("cascade", "cascade-aware")
 # These have no parameters but their papers' constants. The rest have a file.
 _PUBLISHED = {"generic", "visu", "sure", "bayes", "bivariate", "neigh", "block", "lifting"}
 
@@ -62,7 +66,7 @@ def load(method: Method, /, **fields: Any) -> Denoiser:
             "into a denoiser with compose, and after fit use result.denoiser"
         )
     elif method in _NAMES:
-        colour = method == "cascade" and fields.get("channels") == 3
+        colour = method in _CASCADES and fields.get("channels") == 3
         model = _shipped(f"{method}-colour" if colour else method)
     elif isinstance(method, os.PathLike) or Path(method).is_file() or Path(method).suffix:
         return read_denoiser(Path(method), fields)
@@ -73,13 +77,25 @@ def load(method: Method, /, **fields: Any) -> Denoiser:
     return model.replace(**fields) if fields else model
 
 
-def for_data(method: Method | None, channels: int = 1, dims: int = 2) -> Denoiser:
-    """As `load`, where the name "cascade" and the default depend on the data."""
+def for_data(
+    method: Method | None, channels: int = 1, dims: int = 2, noise: NoiseModel | None = None
+) -> Denoiser:
+    """As `load`, where the cascades' names and the default depend on the data and its noise."""
+    if isinstance(noise, Correlated | Camera | Measured):
+        method = for_uneven_noise(method, channels, dims) or method
     if method is None and dims != 2:
         return load("bivariate", stationary=True)
-    if method is None or method == "cascade":
-        return _shipped("cascade-colour" if channels == 3 else "cascade")
+    if method is None or method in _CASCADES:
+        name = method or "cascade"
+        return _shipped(f"{name}-colour" if channels == 3 else name)
     return load(method)
+
+
+def for_uneven_noise(method: Method | None, channels: int, dims: int) -> Denoiser | None:
+    """What the name "cascade" and the default stand for, if the noise is not plainly white."""
+    return (
+        for_data("cascade-aware", channels) if method in (None, "cascade") and dims == 2 else None
+    )
 
 
 @functools.cache

@@ -1,9 +1,9 @@
 """How anything is run: axes and input checks, colour, tiles, devices, compiler options.
 
-An image's way is in `_restore.py`. Nothing here knows any one method or transform.
+An image's way is in `_item.py`. Nothing here knows any one method or transform.
 """
 
-from jaxshrink.runtime._colour import to_opponent
+from jaxshrink.runtime._colour import opponent_levels, to_opponent
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import (
     map_items,
@@ -14,6 +14,7 @@ from jaxshrink.runtime._devices import (
     spread,
 )
 from jaxshrink.runtime._input import Input, as_array, checked_sigma, value_range
+from jaxshrink.runtime._item import without_holes
 from jaxshrink.runtime._layout import Layout
 from jaxshrink.runtime._memory import explain_memory_errors
 from jaxshrink.runtime._plan import items_per_step
@@ -35,6 +36,7 @@ __all__ = [
     "mesh_of",
     "noise_parameters",
     "on_cpu",
+    "opponent_levels",
     "outside_callers_mesh",
     "per_device",
     "restore",
@@ -43,4 +45,5 @@ __all__ = [
     "to_opponent",
     "tuned_jit",
     "value_range",
+    "without_holes",
 ]

@@ -137,14 +137,14 @@ def value_range(x: Any, batch_axes: int = 0, valid: Any = None) -> tuple[Any, An
     return low, high
 
 
-def checked_sigma(sigma: Any) -> Any:
-    sigma = as_array(sigma, "sigma")
+def checked_sigma(sigma: Any, name: str = "sigma") -> Any:
+    sigma = as_array(sigma, name)
     if not is_traced(sigma):
         with jax.ensure_compile_time_eval():
             low, high = float(sigma.min()), float(sigma.max())
         if not 0 <= low <= high < math.inf:
             worst = high if low >= 0 else low
-            raise ValueError(f"sigma must be finite and not negative, but it holds {worst:g}")
+            raise ValueError(f"{name} must be finite and not negative, but it holds {worst:g}")
     return sigma
 
 

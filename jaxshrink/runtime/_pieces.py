@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxshrink._arrays import centred, materialise, namespace
-from jaxshrink.noise import Description
+from jaxshrink._arrays import centred, materialise, namespace, trim
+from jaxshrink.noise import Curves, Description, along_curve
 from jaxshrink.runtime._colour import from_opponent, opponent_levels, to_opponent
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import map_items
@@ -32,6 +32,7 @@ class Scale(NamedTuple):
     sigma: Any  # of the image or of each channel; for a map, its mean
     centre: Any
     correlation: Any
+    curves: Curves | None
 
 
 class Piece(NamedTuple):
@@ -40,24 +41,25 @@ class Piece(NamedTuple):
 
 
 def planes_and_scale(
-    model: Tiled, described: Description, valid: Any, bounds: tuple[Any, Any]
+    model: Tiled, described: Description, bounds: tuple[Any, Any]
 ) -> tuple[Planes, Scale]:
-    image, sigma, (low, high) = described.image, described.sigma, bounds
+    image, (low, high) = described.image, bounds
+    sigma = namespace(described.sigma).asarray(described.sigma, low.dtype)
     varies = any(n > 1 for n in sigma.shape[1:])
-    uneven = varies or described.correlation is not None
-    if uneven and not model.tile_footprint(image.ndim - 1).uneven_noise:
+    if described.is_uneven and not model.tile_footprint(image.ndim - 1).uneven_noise:
         raise ValueError(
             f"this method cannot use {'a map of sigma' if varies else 'correlated noise'}; pass "
-            "one sigma for white noise, or choose a wavelet or DCT method such as bivariate"
+            "one sigma for white noise, or choose cascade-aware or a wavelet or DCT method"
         )
-    planes = Planes(image, None, valid)
+    planes = Planes(image, None, described.valid)
     if varies:
         planes = planes._replace(sigma=namespace(sigma).broadcast_to(sigma, image.shape))
         sigma = sigma.mean(tuple(range(1, image.ndim)), keepdims=True)
     # The value nearest zero: subtracting it never costs precision, and zeroes a constant.
     xp = namespace(low)
     centre = xp.minimum(xp.maximum(low, 0), high)
-    return planes, Scale(sigma, centre, described.correlation)
+    shape = (described.correlation, described.curves)
+    return planes, Scale(sigma, centre, *jax.tree.map(lambda x: x.astype(sigma.dtype), shape))
 
 
 @tuned_jit("plan")
@@ -81,27 +83,36 @@ def denoise_piece(
     removed = centred(tile.pixels, core) - centred(estimate.astype(tile.pixels.dtype), core)
     sigma = scale.sigma if piece.planes.sigma is None else centred(piece.planes.sigma, core)
     weight = jnp.where(sigma > 0, scale.sigma, 0)
-    return centred(piece.planes.pixels, core) - weight * from_opponent(removed)
+    result = centred(piece.planes.pixels, core) - weight * from_opponent(removed)
+    if scale.curves is not None:
+        result = materialise(result)
+        result -= weight * along_curve(scale.curves.knots, scale.curves.bias, result)
+    return result
 
 
 def _in_noise_units(model: Tiled, piece: Piece, scale: Scale, plan: Plan) -> tuple[Tiled, Tile]:
     """Denoisers only ever see (x - centre) / σ, which is why all of them obey the units rule."""
-    pixels, sigma_map, valid = piece.planes
+    pixels, sigma_map, valid = jax.tree.map(lambda x: trim(x, plan.halo, x.ndim - 1), piece.planes)
     model = jax.tree.map(lambda leaf: leaf.astype(pixels.dtype), model)
     unit = jnp.where(scale.sigma > 0, scale.sigma, 1)
     # The clip keeps squares finite. So far above the noise, nothing is left to remove.
     z = jnp.clip((pixels - scale.centre) / unit, -1e9, 1e9)
     if scale.sigma.size > 1:  # A channel without noise has no units, and must not affect the rest.
         z = jnp.where(scale.sigma > 0, z, 0)
-    inside, own = map(_outer, zip(*piece.masks, strict=True))
+    levels = None if sigma_map is None else sigma_map / unit
+    if scale.curves is not None:
+        varying = scale.curves.level_map(jax.lax.stop_gradient(piece.planes.pixels))
+        levels = varying if levels is None else levels * varying
+    masks = jax.tree.map(lambda mask: trim(mask, plan.halo, 1), piece.masks)
+    inside, own = map(_outer, zip(*masks, strict=True))
     if valid is not None:
         inside, own = inside & valid, own & valid
     return model, Tile(
         pixels=materialise(to_opponent(z)),
         inside=inside,
         own=own,
-        pads=tuple(cut.pad for cut in plan.cuts),
-        noise_map=None if sigma_map is None else opponent_levels(sigma_map / unit),
+        pads=tuple(cut.pad - plan.halo for cut in plan.cuts),
+        noise_map=None if levels is None else materialise(opponent_levels(levels)),
         correlation=scale.correlation,
     )
 
@@ -112,7 +123,7 @@ def _outer(masks: tuple[Array, ...]) -> Array:
 
 def _by_channel(model: Tiled, fn: Callable[..., Any], tile: Tile, plan: Plan, *more: Any) -> Any:
     """`fn(tile, *more)` for each channel, or for all together if the model takes them so."""
-    by_channel = ["pixels", "noise_map"]
+    by_channel = ["pixels", "noise_map", "correlation"]
     together = model.tile_footprint(len(plan.cuts)).channels > 1
     if tile.own.ndim == tile.pixels.ndim:  # Each channel has its own missing pixels.
         if together or len(tile.pixels) == 3:  # An opponent channel mixes all three.

@@ -62,10 +62,14 @@ class Cut:
 
 
 class Plan(NamedTuple):
-    """A cut for each axis, and the `capacity` in samples of one vectorised step."""
+    """A cut for each axis, and the `capacity` in samples of one vectorised step.
+
+    Of the cuts' padding, the outer `halo` is the runtime's own, and no denoiser sees it.
+    """
 
     cuts: tuple[Cut, ...]
     capacity: int
+    halo: int = 0
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -75,6 +79,10 @@ class Plan(NamedTuple):
     def lone(self) -> bool:
         """Whether one tile holds the whole image."""
         return math.prod(self.counts) == 1
+
+    def with_halo(self, halo: int) -> "Plan":
+        cuts = tuple(dataclasses.replace(cut, pad=cut.pad + halo) for cut in self.cuts)
+        return self._replace(cuts=cuts, halo=halo)
 
     def step(self, planes: int) -> int:
         """How many pieces to vectorise, if each has this many single-channel tiles."""

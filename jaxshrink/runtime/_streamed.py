@@ -19,7 +19,7 @@ from jaxshrink.runtime._tile import Tiled
 
 def denoise_streamed(
     model: Tiled, planes: Planes, scale: Scale, plan: Plan, out: np.ndarray
-) -> None:
+) -> np.ndarray:
     cuts, grid = plan.cuts, list(itertools.product(*map(range, plan.counts)))
     # The compiled code is shared by all images that have such tiles, whatever their size.
     shared = plan._replace(cuts=tuple(dataclasses.replace(cut, size=cut.core) for cut in cuts))
@@ -50,6 +50,7 @@ def denoise_streamed(
         target = out[:, *where]
         core = to_host(denoise_piece(model, piece(index), scale, totals, shared, lone))
         target[...] = core[tuple(map(slice, target.shape))]
+    return out
 
 
 def to_host(tree: Any) -> Any:

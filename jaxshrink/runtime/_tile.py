@@ -31,8 +31,8 @@ class Footprint(NamedTuple):
 class Tile(Pytree):
     """A padded piece of one channel of an image, in units of its noise level.
 
-    For a denoiser that takes several channels together, `pixels` and `noise_map` have them on
-    a further first axis.
+    For a denoiser that takes several channels together, `pixels`, `noise_map` and `correlation`
+    have them on a further first axis.
 
     Attributes:
         pixels: the noisy values.

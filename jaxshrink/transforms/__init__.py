@@ -1,6 +1,7 @@
 """Analysis and synthesis, behind the protocol `Transform`."""
 
 # The names that are not in `__all__` are for the other packages, and not public.
+from jaxshrink.transforms import _lapped as lapped
 from jaxshrink.transforms import _windows as windows
 from jaxshrink.transforms._borders import BOUNDARIES, extend, fold
 from jaxshrink.transforms._coefficients import Bands, Coefficients

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshrink._arrays import materialise
+from jaxshrink._arrays import centred, materialise, pad_last
 from jaxshrink.transforms._dct import dct_matrix
 
 STRIDE, SIDE = 2, 4
@@ -61,3 +61,19 @@ def dct_filters(channels: int) -> Float[np.ndarray, "window bands"]:
     basis = np.kron(dct_matrix(SIDE), dct_matrix(SIDE)).T
     basis = basis.reshape(2, STRIDE, 2, STRIDE, -1).transpose(0, 2, 1, 3, 4).reshape(SIDE**2, -1)
     return np.kron(basis, np.eye(channels))
+
+
+def means(x: Float[Array, "1 height width"]) -> Float[Array, "1 rows columns"]:
+    blocks = to_blocks(x).mean(0, keepdims=True)
+    rows = blocks[:, :-1] + blocks[:, 1:]
+    return (rows[..., :-1] + rows[..., 1:]) / 4
+
+
+def covariance(correlation: Float[Array, "channels lags lags"]) -> Float[Array, "window window"]:
+    """That of a window's samples, for independent channels with these centred autocorrelations."""
+    near = centred(pad_last(correlation, [(SIDE, SIDE)] * 2), (2 * SIDE - 1,) * 2)
+    corner_row, corner_column, row, column = np.indices((2, 2, STRIDE, STRIDE)).reshape(4, -1)
+    y, x = STRIDE * corner_row + row, STRIDE * corner_column + column
+    by_channel = near[:, y[:, None] - y + SIDE - 1, x[:, None] - x + SIDE - 1]
+    same_channel = np.eye(len(near), dtype=near.dtype)[:, None]
+    return (by_channel.transpose(1, 0, 2)[..., None] * same_channel).reshape(len(y) * len(near), -1)

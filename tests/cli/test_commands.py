@@ -1,11 +1,13 @@
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from PIL import Image
 
 import jaxshrink as js
+from jaxshrink.runtime import _streamed
 
 QUICK = ("--method", "generic")
 
@@ -205,4 +207,35 @@ def test_compiled_code_is_kept_between_runs(python, photo, tmp_path):
     env = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
     assert python(*command, **env).stderr == ""
     second = python(*command, **env, JAX_LOG_COMPILES="1").stderr
-    assert re.search(r"cache hit for 'jit__denoise_tile", second)
+    assert re.search(r"cache hit for 'jit_denoise_piece", second)
+
+
+def test_a_photographs_noise_is_found_named_and_removed(cli, astronaut, key, psnr):
+    clean = astronaut[40:168, 160:288]
+    noisy = np.asarray(js.noise.Camera().corrupt(key, clean, 12.0)).round().astype(np.uint8)
+    Image.fromarray(noisy).save("a.png")
+    scores = {}
+    for name, *flags in [("auto",), ("weak", "--strength", 0.4), ("none", "--strength", 0)]:
+        status, out, _ = cli("denoise", "a.png", "-o", f"{name}.png", *flags)
+        assert (status, "the noise is correlated" in out) == (0, True)
+        scores[name] = psnr(np.asarray(Image.open(f"{name}.png")), clean)
+    assert scores["auto"] - 1 > scores["weak"] > scores["none"] == psnr(noisy, clean)
+    assert "was left out" in cli("denoise", "a.png", "-o", "adapted.png", "--adapt")[2]
+    assert "level by frequency" in cli("estimate", "a.png")[1]
+    assert "--strength must" in cli("denoise", "a.png", "-o", "b.png", "--strength=-1")[2]
+
+
+def test_a_folder_goes_on_after_running_out_of_memory(cli, photo, monkeypatch):
+    real, calls = _streamed.denoise_piece, []
+
+    def exhausted_once(*arguments):
+        calls.append(1)
+        if len(calls) == 1:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory\n" + "x\n" * 50)
+        return real(*arguments)
+
+    monkeypatch.setattr(_streamed, "denoise_piece", exhausted_once)
+    photo("a.png"), photo("b.png")
+    status, out, errors = cli("denoise", "a.png", "b.png", "-o", "out", *QUICK)
+    assert (status, len(errors.splitlines()), "b.png ->" in out) == (1, 2, True)
+    assert re.match(r"error: a.png: out of memory; .*JAX_PLATFORMS=cpu", errors)

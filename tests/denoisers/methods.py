@@ -37,7 +37,7 @@ NAMES = [*js.methods(), *USERS]
 def small(name):
     """The method with little to compile."""
     model = js.load(USERS.get(name, name))
-    if name == "cascade":
+    if name.startswith("cascade"):
         return model.reinitialised(jax.random.key(0), stages=2, width=4, coarse_width=4)
     fields = {"levels": 2, "wavelet": "haar", "iterations": 3, "radius": 1, "size": 3}
     model = model.replace(**{k: v for k, v in fields.items() if hasattr(model, k)})

@@ -78,6 +78,19 @@ def test_noise_is_estimated_where_it_lies(kind, noise):
     assert_same(run_in_place(by_hand, x), expected)
 
 
+def test_real_noise_is_found_where_it_lies():
+    white = np.random.default_rng(0).normal(100, 20, (4, 48, 49)).astype(np.float32)
+    batch, mesh = white[..., 1:] + white[..., :-1], mesh_of(AxisType.Explicit)
+
+    def denoise(x):
+        return js.denoise(x, method=small("soft"))
+
+    expected, x = np.stack(list(map(denoise, batch))), sharded(batch, mesh, "data")
+    by_hand = jax.shard_map(denoise, mesh=mesh, in_specs=P("data"), out_specs=P("data"))
+    for fn in (denoise, by_hand):
+        assert_same(run_in_place(fn, x), expected)
+
+
 @KINDS
 def test_without_jit(kind):
     mesh, model = mesh_of(kind), small("soft")

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 import jaxshrink as js
 from jaxshrink._keys import key_data
@@ -135,7 +136,7 @@ def test_normal_equations_ask_for_full_precision(crops, key):
     examples = Examples(Images(crops, None), [25.0], key_data(key))
     model = js.load("weighted-slice", size=3)
     program = jax.jit(lambda model, chunk: _normal_equations(model, chunk, examples.mesh))
-    exported = jax.export.export(program, platforms=["cuda", "tpu"])
+    exported = export.export(program, platforms=["cuda", "tpu"])
     text = exported(model, next(examples.chunks(model))).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
@@ -121,7 +122,7 @@ def test_it_lowers_for_accelerators(model):
         return model(x, sigma).sum()
 
     step = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
-    exported = jax.export.export(step, platforms=["cuda", "tpu"])
+    exported = export.export(step, platforms=["cuda", "tpu"])
     text = exported(model, jax.ShapeDtypeStruct((24, 28), np.float32), SIGMA).mlir_module()
     assert "callback" not in text
     assert "f64" not in [word[-3:] for word in text.replace(">", " ").split() if "tensor<" in word]

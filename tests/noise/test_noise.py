@@ -67,7 +67,8 @@ def test_photon_noise(peak, read, given, camera, rng, psnr):
     result = js.denoise(image, method="generic", noise=noise) - 100
     assert float(result.mean()) == pytest.approx(camera.mean(), rel=0.01)
     for sigma in (None, np.std(image - camera)):
-        assert psnr(result, camera) > psnr(js.denoise(image, sigma, method="generic") - 100, camera)
+        white = js.denoise(image, sigma, method="generic", noise="gaussian") - 100
+        assert psnr(result, camera) > psnr(white, camera)
 
 
 @pytest.mark.parametrize("known", [{}, {"offset": 100.0}, {"read_noise": 6.0}, {"gain": 4.0}])

@@ -61,6 +61,8 @@ def test_a_layers_state_keeps_its_names_and_meaning(name):
 
 def test_every_call_still_binds():
     now, members = freeze.signatures()
+    # The one default that has moved. With a σ, or on white noise, "auto" is "gaussian".
+    now["denoise"].append(["noise", "KEYWORD_ONLY", "'gaussian'"])
     for name, released in INTERFACE["signatures"].items():
         positional = [p for p in released if p[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name

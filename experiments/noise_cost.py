@@ -1,0 +1,53 @@
+"""What finding the noise costs: time beside denoising, and memory at 100 megapixels."""
+
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+
+import jaxshrink as js
+from experiments._common import KEY, RESULTS, main, noisy, table
+from experiments._timing import in_new_process, machine, peak_megabytes, steady, timed
+
+
+def photographed(clean: np.ndarray) -> np.ndarray:
+    return np.asarray(js.noise.Camera().corrupt(KEY, clean, 12.0))
+
+
+def large(channels: int) -> tuple[float, float]:
+    """Seconds and megabytes for 100 megapixels of 8 bits."""
+    piece = photographed(skimage.data.astronaut()[:500, :500, :channels])
+    image = np.tile(piece.round().astype(np.uint8), (20, 20, 1))
+    return timed(lambda: js.denoise(image, channel_axis=-1))[1], peak_megabytes()
+
+
+def run(channels: tuple[int, ...] = (1, 3), out: Path = RESULTS / "noise") -> None:
+    """What finding the noise costs: time beside denoising, and memory at 100 megapixels.
+
+    Args:
+        channels: those of the large images; each takes minutes.
+        out: where the tables go.
+    """
+    grey, colour = skimage.data.camera()[..., None], skimage.data.astronaut()
+    images = {
+        "512² grey, white noise": noisy(grey, 15.0),
+        "512² grey, a camera's": photographed(grey),
+        "512² colour, white noise": noisy(colour, 15.0),
+        "512² colour, a camera's": photographed(colour),
+    }
+    rows = []
+    for name, image in images.items():
+        found = js.estimate_noise(image, channel_axis=-1)
+        estimating, denoising = steady(
+            lambda x=image: js.estimate_noise(x, channel_axis=-1),  # type: ignore[misc]
+            lambda x=image, n=found: js.denoise(x, channel_axis=-1, noise=n),  # type: ignore[misc]
+            repeats=5,
+        )
+        rows.append([name, 1000 * estimating, 1000 * denoising, estimating / denoising])
+    table(out, "cost", [machine(), "estimating (ms)", "denoising (ms)", "share"], rows)
+    rows = [[count, *in_new_process(large, count)] for count in channels]
+    table(out, "memory", ["channels of 100 megapixels", "seconds", "MB"], rows, 0)
+
+
+if __name__ == "__main__":
+    main(run)

@@ -1,0 +1,174 @@
+"""Train the networks behind `estimate_noise`, on simulated noise."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxshrink as js
+from experiments._common import main
+from experiments._scenes import Scenes
+from experiments._simulation import KINDS, simulate
+from jaxshrink._checks import check_choice
+from jaxshrink.cli._terminal import say
+from jaxshrink.fitting import default_optimizer
+from jaxshrink.io import content_digest
+from jaxshrink.noise import _reader, _survey
+from jaxshrink.pretrained import FOLDER, save_reader
+
+SIDE, BATCH = 224, 32
+# The odds of each of KINDS.
+MIX = {"grey": (0.24, 0.33, 0.17, 0.08, 0.18), "colour": (0.52, 0.08, 0.16, 0.07, 0.17)}
+# Noise below this level, of 255, is as good as none.
+NEGLIGIBLE = 0.25
+
+
+class Truth(NamedTuple):
+    """What a `Reading` should be, and how much each part of it matters."""
+
+    power: Any
+    floor: Any
+    log_level: Any
+    bias: Any
+    knot_weight: Any
+    white: Any
+
+
+@jax.jit
+def example(clean: Any, noisy: Any, white: Any) -> tuple[_survey.Survey, Truth]:
+    found = _survey.survey(_survey.sample_patches(noisy))
+    alive = (found.gains > 0)[:, None, None]
+    scale = alive / jnp.maximum(found.gains, 1e-6)[:, None, None] / found.unit
+    noise = (noisy - clean) * scale
+
+    def energies(x: Any) -> Any:
+        blocks = _survey.opponent(x).reshape(
+            len(x), -1, _survey.SIDE, SIDE // _survey.SIDE, _survey.SIDE
+        )
+        cells = _survey.cell_energies(blocks.swapaxes(2, 3))
+        return jnp.moveaxis(cells, 0, 2).reshape(-1, len(x) * _survey.GROUPS**2)
+
+    # The curves are functions of the noisy picture's mean, which the bias itself moves.
+    n, x = noise[:, ::2, ::2], clean[:, ::2, ::2]
+    for _ in range(2):
+        near = _survey.hats(found.knots, x) * alive[..., None]
+        mass = near.sum((0, 1, 2))
+        bias = jnp.einsum("cyxk,cyx->k", near, n) / (mass + 30)
+        x = clean[:, ::2, ::2] + near @ bias * found.unit * found.gains[:, None, None]
+    variance = jnp.einsum("cyxk,cyx->k", near, (n - near @ bias) ** 2) / (mass + 1e-3)
+    floor = (NEGLIGIBLE / found.unit) ** 2
+    total = jnp.mean(noise**2) + 1e-9
+    # A knot matters by its pixels and by their noise, and not at all in a clean picture.
+    weight = (
+        jnp.sqrt(mass / mass.sum()) * (variance / total + 0.3) ** 0.25 * total / (total + 4 * floor)
+    )
+    truth = Truth(
+        power=energies(noise).mean(0),
+        # Noise far below the picture's smoothest parts can be neither seen nor removed.
+        floor=floor + 0.03 * jnp.sort(energies(clean * scale), 0)[10],
+        log_level=jnp.log(variance / total + 0.01) / 2,
+        bias=bias / jnp.sqrt(total),
+        knot_weight=jnp.nan_to_num(weight),
+        white=white,
+    )
+    small = {n: getattr(found, n).astype(jnp.float16) for n in ("energies", "traits", "near")}
+    return found._replace(**small), truth
+
+
+def examples(photographs: Any, name: str, count: int, seed: int) -> Any:
+    scenes, made = Scenes(photographs, SIDE), []
+    for index in range(count):
+        rng = np.random.default_rng([seed, index])
+        pair = simulate(scenes, rng.choice(KINDS, p=MIX[name]), 3 if name == "colour" else 1, rng)
+        made.append(jax.device_get(example(pair.clean, pair.noisy, pair.white)))
+    return jax.tree.map(lambda *parts: np.stack(parts), *made)
+
+
+def errors(weights: Any, found: _survey.Survey, truth: Truth) -> Any:
+    """Absolute errors: in doubt they choose the likelier kind of picture, not a blend of both."""
+    found = jax.tree.map(lambda x: x.astype(jnp.float32) if x.dtype == jnp.float16 else x, found)
+    reading = _reader.read(weights, found)
+    power = jnp.logaddexp(reading.log_power, jnp.log(truth.floor))
+    miss = (power - jnp.log(truth.power + truth.floor)) / 2
+    # Low frequencies have few cells, and most of what is left after denoising.
+    emphasis = np.tile(
+        np.outer(*[np.geomspace(1.5, 0.6, _survey.GROUPS)] * 2).ravel(), len(found.gains)
+    )
+    return jnp.stack(
+        [
+            jnp.mean(emphasis * optax.huber_loss(miss, delta=0.05) / 0.05),
+            0.3 * truth.knot_weight @ abs(reading.log_level - truth.log_level),
+            0.5 * truth.knot_weight @ abs(reading.bias - truth.bias),
+            0.3
+            * (1 + 2 * truth.white)
+            * optax.sigmoid_binary_cross_entropy(reading.white, truth.white),
+        ]
+    )
+
+
+def train(training: Any, validation: Any, steps: int) -> tuple[Any, list[float]]:
+    rng, channels = np.random.default_rng(0), training[0].gains.shape[1]
+    weights = {}
+    for name, (inputs, outputs) in _reader.layer_shapes(channels).items():
+        spread = 0.1 if name in ("vote", "whole", "knot_out") else 1
+        weights[name] = np.float32(rng.normal(size=(inputs + 1, outputs)) * spread / inputs**0.5)
+    optimizer = default_optimizer(3e-3, steps)
+    mean_errors = jax.jit(lambda w, batch: jax.vmap(errors, (None, 0, 0))(w, *batch).mean(0))
+
+    @jax.jit
+    def update(weights: Any, state: Any, batch: Any) -> tuple[Any, Any]:
+        slope = jax.grad(lambda w: mean_errors(w, batch).sum())(weights)
+        change, state = optimizer.update(slope, state, weights)
+        return jax.tree.map(lambda w, c: (w + c) * (1 - 1e-4), weights, change), state
+
+    state = optimizer.init(weights)
+    for step in range(1, steps + 1):
+        chosen = rng.integers(len(training[1].white), size=BATCH)
+        found, truth = jax.tree.map(lambda x, chosen=chosen: x[chosen], training)
+        # A new half of the windows each time, so that no picture can be learned by heart.
+        half = rng.permutation(found.usable.shape[1])[::2]
+        by_window = {
+            n: getattr(found, n)[:, half] for n in ("energies", "traits", "usable", "near")
+        }
+        weights, state = update(weights, state, (found._replace(**by_window), truth))
+        if step % 1000 == 0 or step == steps:
+            scores = np.round(np.asarray(mean_errors(weights, validation), float), 4).tolist()
+            say(f"step {step}: errors in power, level, bias and whiteness {scores}")
+    return weights, scores
+
+
+def run(
+    data: Path,
+    models: tuple[str, ...] = tuple(MIX),
+    pictures: int = 8000,
+    steps: int = 2500,
+    out: Path = FOLDER,
+) -> None:
+    """Train the networks behind `estimate_noise`, on simulated noise.
+
+    Args:
+        data: the folder that holds BSDS500.
+        models: grey, colour or both.
+        pictures: how many noisy pictures to simulate.
+        steps: the length of training.
+        out: where the parameter files go.
+    """
+    sets = [js.dataset(data / "BSDS500", s, colour=True) for s in ("train", "validation")]
+    for name in models:
+        check_choice("model", name, MIX)
+        training, validation = examples(sets[0], name, pictures, 0), examples(sets[1], name, 400, 1)
+        weights, scores = train(training, validation, steps)
+        notes = {
+            "command": f"python -m experiments.train_noise_reader --models {name}",
+            "recipe": {"pictures": pictures, "steps": steps},
+            "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
+            "validation_errors": scores,
+        }
+        save_reader(out, name, weights, notes)
+
+
+if __name__ == "__main__":
+    main(run)

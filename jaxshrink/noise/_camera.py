@@ -1,0 +1,166 @@
+"""A camera's noise: made on the sensor, then shaped by all that develops the picture."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxshrink._arrays import EXACT
+from jaxshrink.transforms import dct_matrix
+
+Picture = Float[Array, "3 height width"]
+# Brightness and two colour differences, as JPEG has them.
+_YCC = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])
+
+
+class _Settings(NamedTuple):
+    """One camera. Each value is drawn evenly from its range in `_RANGES`."""
+
+    red_gain: Any  # white balance
+    blue_gain: Any
+    saturation: Any  # of the colour matrix
+    log_read_noise: Any  # the brightness below which read noise outweighs shot noise
+    borrowing: Any  # how much of green's detail demosaicing lends to red and blue
+    crosstalk: Any  # the share of noise that demosaicing leaves white
+    processing: Any  # above 0, the camera smooths, sharpens and compresses
+    luma_blur: Any
+    luma_wide_blur: Any
+    luma_wide_share: Any
+    chroma_blur: Any
+    chroma_wide_share: Any
+    chroma_gain: Any
+    sharpening: Any
+    near_edges: Any  # how much more noise is left near edges,
+    in_strong_colours: Any  # and in strong colours
+    jpeg: Any  # the quantiser's scale, where 0.4 is about quality 80; none below 0
+
+
+_RANGES = _Settings(
+    red_gain=(1.3, 2.6),
+    blue_gain=(1.2, 2.4),
+    saturation=(0.0, 0.9),
+    log_read_noise=(-8.0, -1.5),
+    borrowing=(0.2, 1.4),
+    crosstalk=(-0.1, 0.25),
+    processing=(-0.7, 1.0),
+    luma_blur=(0.0, 1.0),
+    luma_wide_blur=(1.0, 3.5),
+    luma_wide_share=(-0.2, 0.7),
+    chroma_blur=(0.3, 2.5),
+    chroma_wide_share=(-0.2, 0.7),
+    chroma_gain=(0.25, 1.2),
+    sharpening=(-0.5, 1.2),
+    near_edges=(-0.3, 1.8),
+    in_strong_colours=(-0.5, 1.2),
+    jpeg=(-0.2, 0.4),
+)
+
+
+def photographed(key: Array, clean: Picture, sigma: Any) -> Picture:
+    """`clean`, from 0 to 1, with a random camera's noise of level `sigma`."""
+    draw, sensor = jax.random.split(key)
+    low, high = np.array(_RANGES).T
+    camera = _Settings(*jax.random.uniform(draw, low.shape, clean.dtype, low, high))
+    linear = _to_linear(jnp.clip(clean, 0, 1))
+    unit = _shaped(_sensor_noise(sensor, linear, camera), camera)
+    unit *= _unevenness(clean, sigma, camera)
+
+    def developed(amount: Array) -> Picture:
+        return _from_linear(jnp.clip(linear + amount * unit, 0, 1)) - jnp.clip(clean, 0, 1)
+
+    def shortfall(noise: Picture) -> Array:
+        return sigma / jnp.maximum(jnp.sqrt(jnp.mean(noise**2)), 1e-12)
+
+    # The tone curve makes the level hard to foresee, so try one amount and correct it.
+    amount = sigma * shortfall(developed(sigma))
+    noise = developed(amount)
+    noisy = clean + noise * shortfall(noise)
+    # Coarser steps than these would cost the picture more than the noise does.
+    coarseness = jnp.minimum(camera.jpeg, 8 * sigma)
+    compresses = (camera.processing > 0) & (coarseness > 0.02)
+    noisy = jnp.where(compresses, _compressed(noisy, coarseness), noisy)
+    return jnp.clip(noisy, jnp.minimum(clean, 0), jnp.maximum(clean, 1))
+
+
+def _to_linear(x: Array) -> Array:
+    return jnp.where(x < 0.04045, x / 12.92, ((x + 0.055) / 1.055) ** 2.4)
+
+
+def _from_linear(x: Array) -> Array:
+    return jnp.where(x < 0.0031308, 12.92 * x, 1.055 * x ** (1 / 2.4) - 0.055)
+
+
+def _mixed(matrix: Any, x: Picture) -> Picture:
+    return jnp.tensordot(jnp.asarray(matrix, x.dtype), x, 1, precision=EXACT)
+
+
+def _sensor_noise(key: Array, linear: Picture, camera: _Settings) -> Picture:
+    """Shot and read noise behind a Bayer filter, demosaiced, balanced and colour-corrected."""
+    gains = jnp.stack([camera.red_gain, 1, camera.blue_gain])[:, None, None]
+    grey = linear.mean(0)
+    raw = (grey + (linear - grey) / (1 + camera.saturation)) / gains
+    row, column = np.indices(linear.shape[1:]) % 2
+    sites = np.stack([row + column == k for k in range(3)])  # Red, green and blue.
+    level = jnp.sqrt(raw + jnp.exp(camera.log_read_noise))
+    everywhere = gains * level * jax.random.normal(key, raw.shape, raw.dtype)
+    mosaic = sites * everywhere
+
+    green = jnp.where(sites[1], mosaic[1], 2 * _smoothed(mosaic[1]))
+    lent = jnp.minimum(camera.borrowing, 1) * green
+    red, blue = (lent + 4 * _smoothed(mosaic[k] - sites[k] * lent) for k in (0, 2))
+    noise = jnp.stack([red, green, blue]) + jnp.maximum(camera.crosstalk, 0) * everywhere
+    return noise + camera.saturation * (noise - noise.mean(0))
+
+
+def _smoothed(x: Array) -> Array:
+    """The binomial filter, which on a Bayer filter's sites is bilinear interpolation."""
+    for axis in (0, 1):
+        x = (jnp.roll(x, 1, axis) + 2 * x + jnp.roll(x, -1, axis)) / 4
+    return x
+
+
+def _shaped(noise: Picture, camera: _Settings) -> Picture:
+    """Noise reduction and sharpening, as linear filters on brightness and on colour."""
+    height, width = noise.shape[1:]
+    frequency2 = np.fft.fftfreq(height)[:, None] ** 2 + np.fft.rfftfreq(width) ** 2
+
+    def blur(radius: Any) -> Array:
+        return jnp.exp(jnp.asarray(-2 * np.pi**2 * frequency2, noise.dtype) * radius**2)
+
+    def two_blurs(radius: Array, wide_radius: Array, share: Array) -> Array:
+        return blur(radius) + jnp.maximum(share, 0) * (blur(wide_radius) - blur(radius))
+
+    luma = two_blurs(camera.luma_blur, camera.luma_wide_blur, camera.luma_wide_share)
+    luma *= 1 + jnp.maximum(camera.sharpening, 0) * (1 - blur(1.2))
+    chroma = two_blurs(camera.chroma_blur, 2.5 * camera.chroma_blur, camera.chroma_wide_share)
+    responses = jnp.stack([luma, camera.chroma_gain * chroma, camera.chroma_gain * chroma])
+    shaped = jnp.fft.irfft2(jnp.fft.rfft2(_mixed(_YCC, noise)) * responses, (height, width))
+    return jnp.where(camera.processing > 0, _mixed(np.linalg.inv(_YCC), shaped), noise)
+
+
+def _unevenness(clean: Picture, sigma: Any, camera: _Settings) -> Array:
+    """A camera smooths flat areas hardest, and boosts strong colours with their noise."""
+    grey = clean.mean(0)
+    detail = _smoothed(_smoothed(abs(grey - _smoothed(_smoothed(_smoothed(grey))))))
+    edges = detail / (detail + sigma / 2 + 1e-6)
+    strength = jnp.clip((clean.max(0) - clean.min(0)) / (abs(clean).max(0) + 0.1), 0, 1)
+    more = jnp.maximum(camera.near_edges, 0) * edges
+    more += jnp.maximum(camera.in_strong_colours, 0) * strength
+    return jnp.where(camera.processing > 0, 1 + more, 1)
+
+
+def _compressed(x: Picture, scale: Array) -> Picture:
+    """JPEG's loss: blocks of 8×8 are rounded in the DCT, more coarsely at high frequencies."""
+    height, width = x.shape[1:]
+    padded = jnp.pad(_mixed(_YCC, x), [(0, 0), (0, -height % 8), (0, -width % 8)], "edge")
+    blocks = padded.reshape(3, -1, 8, padded.shape[2] // 8, 8)
+    basis, frequency = dct_matrix(8).astype(x.dtype), np.indices((8, 8)).sum(0)[:, None]
+    luma, chroma = 11 + 0.9 * frequency**2, 17 + 4 * frequency**2
+    table = np.minimum([luma, chroma, chroma], 100)[:, None].astype(x.dtype)
+    step = jnp.maximum(scale * table, 1) / 255
+    bands = jnp.einsum("ki,cyixj,lj->cykxl", basis, blocks, basis, precision=EXACT)
+    rounded = step * jnp.round(bands / step)
+    blocks = jnp.einsum("ki,cykxl,lj->cyixj", basis, rounded, basis, precision=EXACT)
+    return _mixed(np.linalg.inv(_YCC), blocks.reshape(padded.shape)[:, :height, :width])

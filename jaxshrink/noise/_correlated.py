@@ -1,0 +1,116 @@
+"""Gaussian noise with a known spectrum."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxshrink._arrays import EXACT, beside, namespace
+from jaxshrink._pytree import static
+from jaxshrink.noise._models import Description, NoiseModel, required
+from jaxshrink.noise._sampling import Sample, sample_windows
+from jaxshrink.transforms import dct_matrix
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Correlated(NoiseModel):
+    """White Gaussian noise through `kernel`, scaled so that its standard deviation is σ.
+
+    The kernel has as many axes as the signal, and every channel has noise of its own. For
+    `corrupt`, channels are on a further last axis.
+
+    >>> stripes = Correlated(np.ones((1, 9)))
+    >>> noise = stripes.corrupt(jax.random.key(0), jnp.zeros((300, 300)), 2.0)
+    >>> round(float(noise.std()), 1)
+    2.0
+    """
+
+    # Nested tuples, so that the model can be hashed and its repr says all of it.
+    kernel: Any = static()
+
+    def __init__(self, kernel: ArrayLike) -> None:
+        taps = np.asarray(kernel)
+        real = taps.dtype.kind in "biuf" and np.isfinite(taps).all()
+        if not (real and 1 <= taps.ndim <= 3 and taps.any()):
+            raise ValueError("kernel must have 1 to 3 axes of finite, real numbers, not all zero")
+        object.__setattr__(self, "kernel", _as_tuples(taps.astype(float).tolist()))
+
+    @property
+    def _taps(self) -> np.ndarray:
+        taps = np.array(self.kernel)
+        return taps / np.linalg.norm(taps)
+
+    def _corrupt(self, key: Array, clean: Array, sigma: Any) -> Array:
+        taps = self._taps.astype(clean.dtype)
+        if clean.ndim not in (taps.ndim, taps.ndim + 1):
+            raise ValueError(
+                f"a kernel with {taps.ndim} axes does not suit the shape {clean.shape}; pass one "
+                "image, with any channels last"
+            )
+        taps = taps.reshape(taps.shape + (1,) * (clean.ndim - taps.ndim))
+        return clean + required(sigma) * filtered_noise(key, taps, clean.shape)
+
+    def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
+        if self._taps.ndim != image.ndim - 1:
+            raise ValueError(
+                f"the kernel has {self._taps.ndim} axes, and the data {image.ndim - 1}; give it "
+                "one for each, such as the shape (1, 9) for stripes along the rows of an image"
+            )
+        if sigma is None:
+            sigma = beside(image, _level(self, sample_windows(image, valid)))
+        found = {"sigma": sigma}
+        if np.count_nonzero(self._taps) == 1:
+            return Description(image, sigma, found)
+        correlation = autocorrelation(self._taps[None]).repeat(len(image), 0)
+        return Description(image, sigma, found, correlation=correlation)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def filtered_noise(key: Array, taps: Any, shape: tuple[int, ...]) -> Array:
+    """White noise of level 1, convolved with `taps`, which have as many axes as `shape`."""
+    larger = [n + k - 1 for n, k in zip(shape, taps.shape, strict=True)]
+    axes = [axis for axis, k in enumerate(taps.shape) if k > 1] or [0]
+    sizes = [larger[axis] for axis in axes]
+    white = jax.random.normal(key, larger, taps.dtype)
+    spectrum = jnp.fft.rfftn(white, axes=axes) * jnp.fft.rfftn(taps, sizes, axes)
+    return jnp.fft.irfftn(spectrum, sizes, axes)[tuple(slice(k - 1, None) for k in taps.shape)]
+
+
+def autocorrelation(kernels: Float[Any, "channels ..."]) -> Float[Any, "channels ..."]:
+    """Each kernel correlated with itself, at centred lags."""
+    fft, axes = namespace(kernels).fft, tuple(range(1, kernels.ndim))
+    lags = [2 * n - 1 for n in kernels.shape[1:]]
+    power = abs(fft.rfftn(kernels, lags, axes)) ** 2
+    return fft.fftshift(fft.irfftn(power, lags, axes), axes)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _level(noise: Correlated, sample: Sample) -> Array:
+    """The median estimate, from the DCT bands in which the noise best stands out of an image."""
+    sides = sample.windows.shape[1:]
+    basis = functools.reduce(np.kron, map(dct_matrix, sides))
+    size = np.add(sides, noise._taps.shape).tolist()
+    axes = tuple(range(1, len(sides) + 1))
+    responses = np.fft.fftn(basis.reshape(-1, *sides), size, axes)
+    spectrum = np.fft.fftn(noise._taps[None], size, axes)
+    variance = np.mean(abs(responses * spectrum) ** 2, axes)
+    # An image's own energy falls with about the square of the frequency.
+    frequency2 = np.sum(np.indices(sides) ** 2, 0).ravel()
+    best = np.argsort(variance * frequency2)[-max(1, len(basis) // 16) :]
+    filters = (basis[best] / np.sqrt(variance[best, None] + 1e-12)).astype(sample.windows.dtype)
+
+    flat = sample.windows.reshape(len(sample.windows), -1)
+    usable = (jnp.arange(len(flat)) < sample.count) & (flat != flat[:, :1]).any(1)
+    if sample.valid is not None:
+        complete = usable & sample.valid.reshape(flat.shape).all(1)
+        usable = jnp.where(complete.sum() >= 64, complete, usable)
+    sizes = abs(jnp.matmul(flat - flat[:, :1], filters.T, precision=EXACT))
+    median = jnp.nanmedian(jnp.where(usable[:, None], jax.lax.stop_gradient(sizes), jnp.nan))
+    return jnp.nan_to_num(median) / 0.6745  # The median of a standard normal's magnitude.

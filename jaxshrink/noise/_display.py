@@ -1,0 +1,92 @@
+"""A noise profile in words, as a table and as a figure. None stands for white noise."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxshrink.noise._profile import Profile
+
+_FREQUENCIES = np.array([0.03, 0.06, 0.125, 0.25, 0.45])
+
+
+def kind(profile: Profile | None, mosaic: bool) -> str:
+    words = []
+    if profile is not None:
+        by_frequency, sigmas = _by_frequency(profile, _FREQUENCIES), profile.sigma
+        correlated = (by_frequency.max(1) > 1.5 * by_frequency.min(1))[sigmas > 0].any()
+        words.append("correlated" if correlated else "nearly white")
+        levels = profile.curves.level[:, 1:-2]  # The outer knots hold few pixels.
+        if (levels.max(1) > 1.3 * levels.min(1)).any():
+            words.append("varying with brightness")
+        if sigmas.max() > 1.3 * sigmas.min():
+            words.append("unequal between channels")
+    return ", ".join((words or ["white"]) + ["on a Bayer mosaic"] * mosaic)
+
+
+def _by_frequency(profile: Profile, frequencies: np.ndarray) -> np.ndarray:
+    """The level of the white noise that would have as much power, averaged over directions."""
+    angles = (np.arange(8) + 0.5) * np.pi / 16
+    # Each angle's sine is another's cosine, so the pairs lie on the spectrum's antidiagonal.
+    rings = [profile.spectrum(f * np.cos(angles))[:, ::-1].diagonal(0, 1, 2) for f in frequencies]
+    sigma = np.median(profile.sigma) or profile.sigma.max()
+    scale = sigma if len(profile.sigma) == 3 else profile.sigma[:, None]
+    return scale * np.sqrt(np.mean(rings, -1)).T
+
+
+def _by_brightness(profile: Profile) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    knots, levels = profile.curves.knots, profile.curves.level * profile.sigma[:, None]
+    if len(levels) == 3 and np.allclose(levels, levels[0]):
+        return [("each colour", knots[0], levels[0])]
+    return list(zip(_names(len(levels), ["red", "green", "blue"]), knots, levels, strict=True))
+
+
+def _names(channels: int, of_three: list[str]) -> list[str]:
+    return {1: ["grey"], 3: of_three}.get(channels) or [f"channel {k}" for k in range(channels)]
+
+
+def _opponent_names(profile: Profile) -> list[str]:
+    return _names(len(profile.sigma), ["brightness", "red-blue", "green-magenta"])
+
+
+def text(profile: Profile | None, sigma: float, words: str) -> str:
+    lines = [f"sigma {sigma:.4g}, {words}"]
+    if profile is None:
+        return lines[0]
+
+    def row(name: str, values: Any, digits: int = 3) -> str:
+        rounded = [float(f"{value:.{digits}g}") for value in values]
+        return f"  {name:<18}" + "".join(f" {value:>8g}" for value in rounded)
+
+    lines += ["level by frequency", row("cycles per pixel", _FREQUENCIES)]
+    lines += map(row, _opponent_names(profile), _by_frequency(profile, _FREQUENCIES))
+    lines.append("level by brightness")
+    shown = None
+    for name, knots, levels in _by_brightness(profile):
+        if not np.array_equal(knots, shown):  # type: ignore[arg-type]
+            lines.append(row("pixel value", (shown := knots)[1:-2], 4))
+        lines.append(row(name, levels[1:-2]))
+    return "\n".join(lines)
+
+
+def figure(profile: Profile | None, sigma: float, words: str) -> Any:
+    from jaxshrink._figures import grid
+
+    drawn, (left, right) = grid(2)
+    if profile is None:
+        left.plot([0, 0.5], [sigma] * 2, label="every channel")
+        right.axhline(sigma, label="every channel")
+        right.set_xticks([])
+    else:
+        frequencies = np.linspace(0, 0.5, 51)
+        levels = _by_frequency(profile, frequencies)
+        for name, level in zip(_opponent_names(profile), levels, strict=True):
+            left.plot(frequencies, level, label=name)
+        for name, knots, level in _by_brightness(profile):
+            right.plot(
+                knots, level, ".-", label=name, color=name if name in "red green blue" else None
+            )
+    for ax, label in [(left, "cycles per pixel"), (right, "pixel value")]:
+        ax.set(xlabel=label, ylabel="noise level", ylim=(0, 1.1 * ax.get_ylim()[1]))
+        ax.legend()
+    drawn.suptitle(f"σ = {sigma:.4g}, {words}")
+    return drawn

@@ -1,0 +1,74 @@
+"""A small network that reads the noise from a survey.
+
+Texture and noise differ in how their energy is spread over frequencies, channels and windows.
+Every window votes on every cell's noise power, and the network learns whom to believe.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxshrink._arrays import EXACT
+from jaxshrink.noise._survey import GROUPS, Survey
+
+Weights = Mapping[str, Array]
+_WIDTH, _HEADS = 64, 4
+
+
+class Reading(NamedTuple):
+    log_power: Float[Array, " cells"]  # over the survey's unit²
+    log_level: Float[Array, " knots"]  # over the whole image's level
+    bias: Float[Array, " knots"]  # the noise's mean, over the whole image's level
+    white: Float[Array, ""]  # the log odds that it is white and alike everywhere
+
+
+def layer_shapes(channels: int) -> dict[str, tuple[int, int]]:
+    """Each layer's inputs and outputs. Its matrix has one more row, for the bias."""
+    cells, width = channels * GROUPS**2, _WIDTH
+    return {
+        "embed": (cells + 6 * channels, width),
+        "first_attend": (width, _HEADS),
+        "first_pool": (_HEADS * width, width),
+        "first_update": (2 * width, width),
+        "second_attend": (width, _HEADS),
+        "second_pool": (_HEADS * width, width),
+        "second_update": (2 * width, width),
+        "trust": (width, cells),
+        "vote": (width, cells),
+        "summarise": (2 * width + cells, 2 * width),
+        "whole": (2 * width, cells + 1),
+        "knot": (3 * width + 4, width),
+        "knot_out": (width, 2),
+    }
+
+
+def read(weights: Weights, survey: Survey) -> Reading:
+    def layer(name: str, *inputs: Array) -> Array:
+        rows = jnp.broadcast_shapes(*[x.shape[:-1] for x in inputs])
+        x = jnp.concatenate([jnp.broadcast_to(x, rows + x.shape[-1:]) for x in inputs], -1)
+        return jnp.matmul(x, weights[name][:-1], precision=EXACT) + weights[name][-1]
+
+    def shares(scores: Array) -> Array:
+        return jax.nn.softmax(jnp.where(survey.usable[:, None], scores, -1e9), 0)
+
+    windows = jax.nn.silu(layer("embed", survey.energies / 3, survey.traits))
+    for turn in ("first", "second"):
+        pooled = jnp.matmul(shares(layer(f"{turn}_attend", windows)).T, windows, precision=EXACT)
+        overview = jax.nn.silu(layer(f"{turn}_pool", pooled.ravel()))
+        windows += jax.nn.silu(layer(f"{turn}_update", windows, overview))
+
+    votes = survey.energies + layer("vote", windows)
+    power = jnp.sum(shares(layer("trust", windows)) * votes, 0)
+    mean = windows.mean(0, where=survey.usable[:, None] | ~survey.usable.any())
+    summary = jax.nn.silu(layer("summarise", overview, mean, power / 3))
+    whole = layer("whole", summary)
+
+    near = survey.near * survey.usable[:, None]
+    mass = near.sum(0)[:, None]
+    local = jnp.matmul(near.T, windows, precision=EXACT) / (mass + 0.1)
+    share = jnp.sqrt(mass / (mass.sum() + 0.1))
+    knots = layer("knot_out", jax.nn.silu(layer("knot", summary, local, survey.places, share)))
+    return Reading(power + whole[1:], knots[:, 0], knots[:, 1] / 4, whole[0])
