@@ -69,6 +69,7 @@ def sweep(
         notes: any JSON to keep in the folder's run.json.
         progress: called with the label and σ after each score.
 
+    >>> import jax
     >>> import jaxshrink as js
     >>> images = js.dataset("embedded", "test", crop=32, limit=2)
     >>> first, second = sweep(["generic"], images, [10, 50], key=jax.random.key(0)).curve("generic")
