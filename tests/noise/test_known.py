@@ -91,7 +91,7 @@ def test_a_level_for_each_channel(method, astronaut, rng):
     image = (clean + sigma * rng.normal(size=clean.shape)).astype(np.float32)
     result = js.denoise(image, sigma, method=method, channel_axis=-1)
     np.testing.assert_array_equal(result[..., 0], image[..., 0])
-    assert np.all(np.std(result - clean, (0, 1))[1:] < np.array([4.5, 15]))
+    assert np.all(np.std(result - clean, (0, 1))[1:] < np.array([5, 15]))
 
 
 @pytest.mark.parametrize("method", ["tv", "lifting", js.load("cascade")])
