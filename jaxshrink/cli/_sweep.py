@@ -64,6 +64,12 @@ class Sweep(ClusterOptions, NoiseOptions):
             sigmas = None if self.sigmas is None else noise_levels(self.sigmas)
             fit = {name: "once" for name in models if name in self.fit_once}
             fit |= {name: "each" for name in models if name in self.fit_each and name not in fit}
+            if both := [n for n in models if n in self.fit_once and n in self.fit_each]:
+                _terminal.complain(
+                    f"--fit-each and --fit-once both hold {', '.join(both)}, so one fit serves "
+                    "all sigmas; pass both lists, even an empty one, to choose otherwise",
+                    "warning",
+                )
             train, test = self._images(bool(fit))
             sigmas = sigmas or self.scaled_sigmas(
                 [10 + 2.5 * i for i in range(21)], self.data_range or test.data_range

@@ -126,6 +126,12 @@ def test_fit_trains_a_cascade(cli, photo, key):
     assert not list(Path().glob("*.checkpoint"))
 
 
+def test_a_sweep_says_when_it_overrules_fit_each(cli):
+    command = ["sweep", "--methods", "generic", "--fit-each", "generic", "--train", "nowhere"]
+    assert "one fit serves all sigmas" in cli(*command)[2]
+    assert "one fit serves" not in cli(*command, "--fit-once")[2]
+
+
 def test_sweep(cli, photo):
     for i in range(4):
         photo(f"in/{i}.png", 0)
