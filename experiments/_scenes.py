@@ -12,6 +12,11 @@ import jaxshrink as js
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
+def random_crop(picture: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
+    y, x = (rng.integers(n - side + 1) for n in picture.shape[:2])
+    return picture[y : y + side, x : x + side].astype(np.float32)
+
+
 class Scenes:
     """Draws (side, side, 3) pictures from 0 to 255."""
 
@@ -26,11 +31,11 @@ class Scenes:
 
     def draw(self, rng: np.random.Generator, *, enlarged: float, dark: float = 0.4) -> np.ndarray:
         """`enlarged` and `dark` are the odds of a picture that is smooth per pixel, or dim."""
-        kind = rng.choice(4, p=[0.85, 0.05, 0.06, 0.04])
+        kind = rng.choice(4, p=[0.8, 0.08, 0.09, 0.03])
         if kind == 0:
             picture = self._photograph(rng, rng.random() < enlarged)
         else:
-            picture = (self._text, self._shapes, self.stars)[kind - 1](rng)
+            picture = (self.text, self.shapes, self.stars)[kind - 1](rng)
         picture = np.rot90(picture, int(rng.integers(4))).clip(0, 255)
         if rng.random() < 0.3:  # Other and stronger colours.
             grey = (picture @ LUMA)[..., None]
@@ -44,10 +49,13 @@ class Scenes:
         index = int(rng.integers(len(self._photographs)))
         zoom = np.exp(rng.uniform(0.2, 1.9)) if enlarged else 1.0
         source = self._without_grain(index) if enlarged else self._photographs[index]
-        part = round(self._side / zoom)
-        y, x = (rng.integers(n - part + 1) for n in source.shape[:2])
-        crop = source[y : y + part, x : x + part].astype(np.float32)
-        return self._resized(crop) if enlarged else crop
+        crop = random_crop(source, round(self._side / zoom), rng)
+        if not enlarged:
+            return crop
+        crop = self._resized(crop)
+        if rng.random() < 0.4:  # Sharpened, as cameras do.
+            crop += rng.uniform(0, 3) * (crop - gaussian_filter(crop, (1.2, 1.2, 0)))
+        return crop
 
     def _resized(self, picture: np.ndarray) -> np.ndarray:
         size, planes = (self._side, self._side), np.moveaxis(picture, -1, 0)
@@ -61,7 +69,7 @@ class Scenes:
         picture = gaussian_filter(np.asarray(turned.reduce(2), np.float32), (radius, radius, 0))
         return picture * np.linspace(1, rng.uniform(0.6, 1), self._side)[:, None, None]
 
-    def _text(self, rng: np.random.Generator) -> np.ndarray:
+    def text(self, rng: np.random.Generator) -> np.ndarray:
         side, size = 2 * self._side, int(rng.integers(16, 90))
         paper, ink = (tuple(rng.integers(*r, 3).tolist()) for r in [(150, 256), (0, 110)])
         paper, ink = (paper, ink) if rng.random() < 0.75 else (ink, paper)
@@ -71,7 +79,7 @@ class Scenes:
             ImageDraw.Draw(canvas).text((0, y), line, ink, font)
         return self._drawn(canvas, rng)
 
-    def _shapes(self, rng: np.random.Generator) -> np.ndarray:
+    def shapes(self, rng: np.random.Generator) -> np.ndarray:
         """Overlapping discs and bars of all sizes: sharp edges between flat colours."""
         side, base = 2 * self._side, rng.uniform(0, 255, 3)
         canvas = Image.new("RGB", (side, side), tuple(base.astype(int).tolist()))
@@ -82,6 +90,44 @@ class Scenes:
             shape = pen.ellipse if rng.random() < 0.5 else pen.rectangle
             shape([x, y, x + w, y + h], tuple(colour.clip(0, 255).astype(int).tolist()))
         return self._drawn(canvas, rng)
+
+    def facades(self, rng: np.random.Generator) -> np.ndarray:
+        """Planes with repeated patterns, in perspective, that meet at straight edges."""
+        y, x = np.indices((2 * self._side,) * 2, np.float32) / self._side - 1
+        picture = self._pattern(y, x, rng)
+        for _ in range(rng.integers(3)):
+            angle = rng.uniform(0, 2 * np.pi)
+            beyond = x * np.cos(angle) + y * np.sin(angle) > rng.uniform(0, 0.8)
+            picture = np.where(beyond[..., None], self._pattern(y, x, rng), picture)
+        radius = rng.uniform(0.5, 1.3)
+        picture = self._resized(gaussian_filter(picture, (radius, radius, 0)))
+        dirt = self._crop(rng, self._side)
+        return (picture + rng.uniform(0, 0.6) ** 2 * (dirt - dirt.mean())).clip(0, 255)
+
+    def _pattern(self, y: np.ndarray, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        cell, base = self._crop(rng, 48), rng.uniform(30, 225, 3)
+        if rng.random() < 0.75:  # Panes, frames and bars, and not a piece of a photograph.
+            cell[:], spread = 0.7 * base.mean() + 0.3 * base, rng.uniform(10, 80)
+            stripes = rng.random() < 0.3
+            for _ in range(rng.integers(1, 7)):
+                rows, columns = (slice(*np.sort(rng.choice(49, 2, replace=False))) for _ in "yx")
+                across = slice(None) if stripes or rng.random() < 0.3 else columns
+                cell[rows, across] = base.mean() + spread * (rng.normal() + rng.normal(size=3) / 4)
+        angle = rng.integers(2) * np.pi / 2 + rng.normal() * rng.choice([0.02, 0.15, 0.8])
+        depth = np.maximum(1 + rng.normal() * 0.12 * x + rng.normal() * 0.12 * y, 0.3)
+        u = (x * np.cos(angle) + y * np.sin(angle)) / depth
+        v = (y * np.cos(angle) - x * np.sin(angle)) / depth + rng.normal() * 0.25 * u
+        v += rng.normal() * 0.2 * u**2 * (rng.random() < 0.2)  # An arch.
+        periods = np.exp(rng.uniform(np.log(4), np.log(60), 2))
+        row, column = (48 * w * self._side / 2 / p for w, p in zip((v, u), periods, strict=True))
+        row, column = (np.floor(w + rng.uniform(0, 48)).astype(int) for w in (row, column))
+        # No two windows of a house are quite alike.
+        changes = 1 + rng.normal(size=(16, 16, 1)) * rng.choice([0, 0.05, 0.25])
+        detail = (cell - cell[0, 0])[row % 48, column % 48]
+        return cell[0, 0] + detail * changes.astype(np.float32)[row // 48 % 16, column // 48 % 16]
+
+    def _crop(self, rng: np.random.Generator, side: int) -> np.ndarray:
+        return random_crop(self._photographs[int(rng.integers(len(self._photographs)))], side, rng)
 
     def stars(self, rng: np.random.Generator) -> np.ndarray:
         """Points of light on a dim ground, as in the sky or in a fluorescent cell."""

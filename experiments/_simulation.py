@@ -1,9 +1,11 @@
 """Pairs of clean and noisy pictures, with the kinds of noise that people have."""
 
+import io
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from PIL import Image
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
@@ -12,7 +14,7 @@ import jaxshrink as js
 from experiments._scenes import LUMA, Scenes
 
 KINDS = ("camera", "photons", "white", "coloured", "clean")
-KERNEL_SIDE = 15
+KERNEL_SIDE = 31
 
 
 class Pair(NamedTuple):
@@ -29,7 +31,7 @@ _photographed = jax.jit(lambda key, clean, sigma: js.noise.Camera().corrupt(key,
 
 
 def simulate(scenes: Scenes, kind: str, channels: int, rng: np.random.Generator) -> Pair:
-    enlarged = {"camera": 0.75, "photons": 0.7, "clean": 0.25}.get(kind, 0.25)
+    enlarged = {"camera": 0.85, "photons": 0.7}.get(kind, 0.25)
     scene = scenes.draw(rng, enlarged=enlarged, dark=0.45 if kind == "camera" else 0.15)
     if kind == "photons" and rng.random() < 0.15:
         scene = scenes.stars(rng).clip(0, 255).astype(np.float32)
@@ -41,6 +43,11 @@ def simulate(scenes: Scenes, kind: str, channels: int, rng: np.random.Generator)
         "coloured": _coloured,
         "clean": lambda clean, _: Pair(clean.round(), clean.round(), False),
     }[kind](clean, rng)
+    # Strong noise is seldom all that a camera leaves before its picture is shared.
+    weak = np.std(pair.noisy - pair.clean) < 12
+    odds = {"camera": 0.5 if weak else 0.12, "white": 0.08, "photons": 0.03}.get(kind, 0)
+    if rng.random() < odds:
+        pair = _saved_as_jpeg(pair, rng)
     if channels == 3 and pair.kernel is None and (chance := rng.random()) < 0.04:
         # A grey picture that was saved in colour, or a channel that is empty.
         alive = (np.arange(3) != rng.integers(3))[:, None, None] ^ (rng.random() < 0.5)
@@ -61,6 +68,20 @@ def _camera(clean: np.ndarray, rng: np.random.Generator) -> Pair:
     key, sigma = jax.random.key(rng.integers(2**31)), _log_uniform(rng, 1.5, 40)
     noisy = np.asarray(_photographed(key, np.moveaxis(clean, 0, -1), sigma))
     return Pair(clean, np.moveaxis(noisy, -1, 0).round(), False)
+
+
+def _saved_as_jpeg(pair: Pair, rng: np.random.Generator) -> Pair:
+    """The clean picture loses the same colour resolution, since that loss is not noise."""
+    subsampling = rng.choice(["4:2:0", "4:2:2", "4:4:4"], p=[0.7, 0.2, 0.1])
+    y, x = rng.integers(8, size=2) * (rng.random() < 0.5)  # A crop's blocks may start anywhere.
+
+    def saved(picture: np.ndarray, quality: int) -> np.ndarray:
+        moved = np.pad(picture, [(0, 0), (y, 0), (x, 0)], "symmetric").clip(0, 255).round()
+        image, file = Image.fromarray(np.dstack(list(moved)).squeeze().astype("u1")), io.BytesIO()
+        image.save(file, "JPEG", quality=quality, subsampling=str(subsampling))
+        return np.moveaxis(np.atleast_3d(np.asarray(Image.open(file))), -1, 0)[:, y:, x:]
+
+    return Pair(saved(pair.clean, 100), saved(pair.noisy, int(rng.integers(68, 98))), False)
 
 
 def _photons(clean: np.ndarray, rng: np.random.Generator) -> Pair:
@@ -115,18 +136,19 @@ def _kernel(rng: np.random.Generator, white: bool) -> np.ndarray:
     y, x = np.indices((KERNEL_SIDE, KERNEL_SIDE)) - KERNEL_SIDE // 2
     angle = rng.choice([0, np.pi / 2, rng.uniform(0, np.pi)])
     along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-    radius, wide = np.hypot(x, y), rng.uniform(1.5, 4)
+    radius, wide = np.hypot(x, y), _log_uniform(rng, 1.5, 9)
 
     def blob(length: float, breadth: float) -> np.ndarray:
         return np.exp(-((along / length) ** 2) / 2 - (across / breadth) ** 2 / 2)
 
     kernels = [
         blob(*rng.uniform(0.3, 1.6, 2)),
-        blob(rng.uniform(1, 8), rng.uniform(0.1, 0.5)),  # Stripes.
-        (abs(x) <= rng.integers(3)) * (abs(y) <= rng.integers(8)) * 1.0,
-        (abs(y) <= rng.integers(2)) * (abs(x) <= rng.integers(8)) * 1.0,
-        blob(wide, wide) * np.cos(rng.uniform(0.5, 3) * along),  # A wave.
-        blob(wide, wide) * np.cos(rng.uniform(0.5, 2.5) * radius),  # A ring of frequencies.
+        blob(_log_uniform(rng, 1, 16), rng.uniform(0.1, 0.5)),  # Stripes.
+        (abs(x) <= rng.integers(3)) * (abs(y) <= rng.integers(16)) * 1.0,
+        (abs(y) <= rng.integers(2)) * (abs(x) <= rng.integers(16)) * 1.0,
+        blob(wide, wide) * np.cos(rng.uniform(0.5, 3) * along),  # A wave,
+        blob(wide, wide) * np.cos(rng.uniform(0.2, 1.2) * along),  # and a long one.
+        blob(wide, wide) * np.cos(rng.uniform(0.3, 2.5) * radius),  # A ring of frequencies.
         (radius + rng.uniform(0.2, 1)) ** -rng.uniform(1, 2),  # Pink.
         (radius == 0) - blob(1, 1) / blob(1, 1).sum() * rng.uniform(0.5, 1),  # Blue.
         rng.normal(size=x.shape) * blob(1, 1),

@@ -22,7 +22,7 @@ def stages(model: Any, image: Any) -> Any:
     inside = jnp.pad(jnp.ones(image.shape, bool), border)
     pixels = jnp.pad(image / SIGMA, border, "symmetric")
     tile = js.Tile(pixels=pixels[None], inside=inside, own=inside, pads=(border,) * 2)
-    return model._stages(tile, model._start(tile))[1]
+    return model._stages(tile)[1]
 
 
 def filter_sheet(filters: np.ndarray) -> np.ndarray:

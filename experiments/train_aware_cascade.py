@@ -1,6 +1,5 @@
 """Train the shipped cascade-aware models on simulated noise. Run it again to resume."""
 
-import dataclasses
 import functools
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,18 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxshrink as js
 from experiments._common import main
 from experiments._scenes import Scenes
-from experiments._simulation import KINDS, Pair, simulate
-from jaxshrink._arrays import centred, pad_last
+from experiments._simulation import KERNEL_SIDE, KINDS, Pair, simulate
+from experiments._training import Recipe, train
+from jaxshrink._arrays import centred, pad_last, trim
 from jaxshrink._checks import check_choice
-from jaxshrink.cli._terminal import say
 from jaxshrink.denoisers import AwareCascade
-from jaxshrink.fitting import default_optimizer
-from jaxshrink.io import content_digest, fingerprint, read_archive, write_archive
+from jaxshrink.io import content_digest
 from jaxshrink.noise import HALO, along_curve, autocorrelation
 from jaxshrink.pretrained import FOLDER
 from jaxshrink.runtime import opponent_levels, to_opponent, tuned_jit
@@ -27,26 +24,18 @@ from jaxshrink.runtime import opponent_levels, to_opponent, tuned_jit
 SIDE, CROP, RIM = 192, 64, 4
 # Each crop of a batch comes from a picture of its own, and a picture gives a crop to eight steps.
 BATCH, USES = 4, 8
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    channels: int
-    mix: tuple[float, ...]  # the odds of each of KINDS
-    steps: int
-    learning_rate: float
-
-
 RECIPES = {
-    "cascade-aware": Recipe(1, (0.22, 0.36, 0.05, 0.34, 0.03), 10_000, 1.5e-3),
-    "cascade-aware-colour": Recipe(3, (0.66, 0.06, 0.07, 0.18, 0.03), 18_000, 2e-3),
+    "cascade-aware": Recipe(1, 40, 48, 6, steps=16_000, learning_rate=3e-3),
+    "cascade-aware-colour": Recipe(3, 48, 64, 4, steps=16_000, learning_rate=3e-3),
 }
+# By the number of channels, the odds of each of KINDS.
+MIX = {1: (0.2, 0.32, 0.05, 0.41, 0.02), 3: (0.68, 0.05, 0.07, 0.18, 0.02)}
 
 
 class Prepared(NamedTuple):
-    """A picture as the stages see it. The planes are pixels, start, target and noise map."""
+    """A picture as the stages see it, with a grid for its target."""
 
-    planes: Any
+    grids: Any
     correlation: Any
     yardstick: Any  # the squared error of the start, over the whole picture
 
@@ -58,7 +47,10 @@ def described(pair: Pair) -> tuple[Any, Any, Any, Any]:
         correlation = autocorrelation(pair.kernel[None]).repeat(channels, 0)
         return np.full(channels, sigma), correlation, pair.sigma / sigma, None
     profile: Any = js.estimate_noise(pair.noisy, channel_axis=0)._profile
-    return profile.sigma, profile.correlation(), None, profile.curves
+    # With as many lags as a kernel's, so that both fit into one batch.
+    spare = KERNEL_SIDE - profile.kernels.shape[-1]
+    correlation = np.pad(profile.correlation(), [(0, 0), (spare, spare), (spare, spare)])
+    return profile.sigma, correlation, None, profile.curves
 
 
 @tuned_jit()
@@ -90,22 +82,19 @@ def prepare(model: Any, clean: Any, noisy: Any, description: Any) -> Prepared:
         noise_map=noise_map,
         correlation=correlation,
     )
-    start = model._start(tile)
-    planes = jnp.stack(
-        [centred(x, start.shape) for x in (pixels, start, in_noise_units(target), noise_map)]
-    )
+    grids = model._started(tile)
+    grids["target"] = centred(in_noise_units(target), grids["start"].shape)
     # An error of half a grey level is as good as none.
-    return Prepared(
-        planes, correlation, jnp.mean((start - planes[2]) ** 2) + 0.25 / sigma.max() ** 2
-    )
+    error = jnp.mean((grids["start"] - grids["target"]) ** 2) + 0.25 / sigma.max() ** 2
+    return Prepared(grids, correlation, error)
 
 
-def pictures(model: Any, scenes: Scenes, recipe: Recipe, seed: tuple[int, ...], count: int) -> Any:
+def pictures(model: Any, scenes: Scenes, seed: tuple[int, ...], count: int) -> list[Prepared]:
     made = []
     for index in range(count):
         rng = np.random.default_rng([*seed, index])
         while True:
-            pair = simulate(scenes, rng.choice(KINDS, p=recipe.mix), recipe.channels, rng)
+            pair = simulate(scenes, rng.choice(KINDS, p=MIX[model.channels]), model.channels, rng)
             description = jax.tree.map(np.float32, described(pair))
             if description[0].max() > 0.02:  # Nothing can be learned from a blank picture.
                 break
@@ -115,86 +104,44 @@ def pictures(model: Any, scenes: Scenes, recipe: Recipe, seed: tuple[int, ...], 
 
 def crops(prepared: list[Prepared], rng: np.random.Generator) -> Prepared:
     def crop(picture: Prepared) -> Prepared:
-        y, x = rng.integers(SIDE - CROP + 1, size=2)
-        return picture._replace(
-            planes=picture.planes[..., y:, x:][..., : CROP + 2 * RIM, : CROP + 2 * RIM]
-        )
+        y, x = (slice(at, at + CROP + 2 * RIM) for at in rng.integers(SIDE - CROP + 1, size=2))
+        return picture._replace(grids={name: grid[:, y, x] for name, grid in picture.grids.items()})
 
     return jax.tree.map(lambda *parts: np.stack(parts), *map(crop, prepared))
 
 
-def relative_error(model: Any, picture: Prepared) -> Any:
+def relative_error(model: Any, picture: Prepared, unroll: bool = False) -> Any:
     """The squared error over that of the start, so that every kind of picture counts alike."""
-    pixels, start, target, noise_map = picture.planes
-    inside = jnp.pad(jnp.ones([n - 2 * RIM for n in pixels.shape[1:]], bool), RIM)
-    tile = js.Tile(
-        pixels=pixels,
-        inside=inside,
-        own=inside,
-        pads=(RIM, RIM),
-        noise_map=noise_map,
-        correlation=picture.correlation,
-    )
-    error = pixels - model._stages(tile, start, unroll=True)[0] - target
+    inside = pad_last(trim(picture.grids["inside"], RIM, 2), [(RIM, RIM)] * 2)
+    grids = picture.grids | {"inside": inside}
+    error = model._improved(grids, picture.correlation, unroll=unroll) - grids["target"]
     return jnp.mean(error**2, where=inside) / picture.yardstick
 
 
-def grown(recipe: Recipe) -> Any:
-    """The shipped cascade for white noise, with new parts that change nothing yet."""
-    white: Any = js.load("cascade", channels=recipe.channels)
-    size = {n: getattr(white, n) for n in ("channels", "width", "coarse_width", "stages")}
-    new = AwareCascade._untrained(jax.random.key(0), **size)
-    return new.replace(weights=new.weights | white.weights)
+def loss(model: Any, crop: Prepared) -> Any:
+    return jnp.sqrt(relative_error(model, crop, unroll=True) + 0.01)
 
 
-def train(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str, Any]]:
+def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str, Any]]:
     sets = [js.dataset(bsds, split, colour=True) for split in ("train", "validation")]
-    model, scenes = grown(recipe), Scenes(sets[0], SIDE)
-    notes = {
-        "recipe": dataclasses.asdict(recipe) | {"mix": list(recipe.mix)},
-        "start": f"cascade {fingerprint(model)}",
-        "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
-    }
-    held_out = pictures(model, Scenes(sets[1], SIDE), recipe, (1,), 64)
-    optimizer, score = (
-        default_optimizer(recipe.learning_rate, recipe.steps),
-        tuned_jit()(relative_error),
-    )
-
-    @tuned_jit()
-    def update(model: Any, memory: Any, batch: Prepared) -> tuple[Any, Any]:
-        one = jax.grad(lambda model, crop: jnp.sqrt(relative_error(model, crop) + 0.01))
-        slopes = jax.lax.map(functools.partial(one, model), batch)
-        change, memory = optimizer.update(jax.tree.map(lambda x: x.mean(0), slopes), memory)
-        return optax.apply_updates(model, change), memory
+    untrained, scenes = recipe.untrained(AwareCascade), Scenes(sets[0], SIDE)
+    held_out = pictures(untrained, Scenes(sets[1], SIDE), (1,), 48)
+    score = tuned_jit()(relative_error)
 
     @functools.lru_cache(1)
     def group(index: int) -> list[Prepared]:
         """Pictures for several steps, taken in turns so that consecutive steps differ."""
-        return pictures(model, scenes, recipe, (0, index), 8 * BATCH)
+        return pictures(untrained, scenes, (0, index), 8 * BATCH)
 
-    state, done = (model, optimizer.init(model)), 0
-    if checkpoint.exists():
-        header, arrays = read_archive(checkpoint, "aware-training", 1)
-        if header["notes"] != notes:
-            raise ValueError(f"{checkpoint} is from another recipe; delete it to start anew")
-        leaves = [arrays[str(i)] for i in range(len(arrays))]
-        state, done = jax.tree.unflatten(jax.tree.structure(state), leaves), header["steps"]
+    def batch(step: int) -> Prepared:
+        return crops(group(step // (8 * USES))[step % 8 :: 8], np.random.default_rng([2, step]))
 
-    def gain() -> float:
-        return float(np.mean([-10 * np.log10(score(state[0], picture)) for picture in held_out]))
+    def validate(model: Any) -> dict[str, float]:
+        gains = [-10 * np.log10(score(model, picture)) for picture in held_out]
+        return {"dB over the start": float(np.mean(gains))}
 
-    for step in range(done, recipe.steps):
-        chosen = group(step // (8 * USES))[step % 8 :: 8]
-        state = update(*state, crops(chosen, np.random.default_rng([2, step])))
-        jax.block_until_ready(state)
-        if (step + 1) % min(1000, recipe.steps // 2) == 0:
-            arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
-            write_archive(
-                checkpoint, "aware-training", 1, {"notes": notes, "steps": step + 1}, arrays
-            )
-            say(f"step {step + 1}: {gain():.3f} dB over the start on validation")
-    return state[0], notes | {"validation_gain": gain()}
+    notes = {"training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}"}
+    return train(untrained, recipe, loss, batch, validate, checkpoint, notes)
 
 
 def run(
@@ -214,9 +161,9 @@ def run(
     for name in models:
         check_choice("model", name, RECIPES)
     for name in models:
-        model, notes = train(RECIPES[name], data / "BSDS500", checkpoints / f"{name}.checkpoint")
+        model, notes = trained(RECIPES[name], data / "BSDS500", checkpoints / f"{name}.checkpoint")
         command = f"python -m experiments.train_aware_cascade --models {name}"
-        js.save(model.replace(), out / f"{name}.safetensors", notes=notes | {"command": command})
+        js.save(model, out / f"{name}.safetensors", notes=notes | {"command": command})
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from jaxshrink.pretrained import FOLDER, save_reader
 
 SIDE, BATCH = 224, 32
 # The odds of each of KINDS.
-MIX = {"grey": (0.24, 0.33, 0.17, 0.08, 0.18), "colour": (0.52, 0.08, 0.16, 0.07, 0.17)}
+MIX = {"grey": (0.24, 0.33, 0.17, 0.08, 0.18), "colour": (0.6, 0.06, 0.15, 0.06, 0.13)}
 # Noise below this level, of 255, is as good as none.
 NEGLIGIBLE = 0.25
 
@@ -54,22 +54,23 @@ def example(clean: Any, noisy: Any, white: Any) -> tuple[_survey.Survey, Truth]:
     # The curves are functions of the noisy picture's mean, which the bias itself moves.
     n, x = noise[:, ::2, ::2], clean[:, ::2, ::2]
     for _ in range(2):
-        near = _survey.hats(found.knots, x) * alive[..., None]
-        mass = near.sum((0, 1, 2))
-        bias = jnp.einsum("cyxk,cyx->k", near, n) / (mass + 30)
-        x = clean[:, ::2, ::2] + near @ bias * found.unit * found.gains[:, None, None]
-    variance = jnp.einsum("cyxk,cyx->k", near, (n - near @ bias) ** 2) / (mass + 1e-3)
+        near = jax.vmap(_survey.hats)(found.knots, x) * alive[..., None]
+        mass = near.sum((1, 2))
+        bias = jnp.einsum("cyxk,cyx->ck", near, n) / (mass + 100)
+        shift = jnp.einsum("cyxk,ck->cyx", near, bias)
+        x = clean[:, ::2, ::2] + shift * found.unit * found.gains[:, None, None]
+    variance = jnp.einsum("cyxk,cyx->ck", near, (n - shift) ** 2) / (mass + 1e-3)
+    relative = variance / (jnp.mean((n - shift) ** 2, (1, 2))[:, None] + 1e-9)
     floor = (NEGLIGIBLE / found.unit) ** 2
     total = jnp.mean(noise**2) + 1e-9
     # A knot matters by its pixels and by their noise, and not at all in a clean picture.
-    weight = (
-        jnp.sqrt(mass / mass.sum()) * (variance / total + 0.3) ** 0.25 * total / (total + 4 * floor)
-    )
+    weight = jnp.sqrt(mass / mass.sum() / len(mass)) * (relative + 0.3) ** 0.25
+    weight *= total / (total + 4 * floor)
     truth = Truth(
         power=energies(noise).mean(0),
         # Noise far below the picture's smoothest parts can be neither seen nor removed.
         floor=floor + 0.03 * jnp.sort(energies(clean * scale), 0)[10],
-        log_level=jnp.log(variance / total + 0.01) / 2,
+        log_level=jnp.log(relative + 0.01) / 2,
         bias=bias / jnp.sqrt(total),
         knot_weight=jnp.nan_to_num(weight),
         white=white,
@@ -100,8 +101,8 @@ def errors(weights: Any, found: _survey.Survey, truth: Truth) -> Any:
     return jnp.stack(
         [
             jnp.mean(emphasis * optax.huber_loss(miss, delta=0.05) / 0.05),
-            0.3 * truth.knot_weight @ abs(reading.log_level - truth.log_level),
-            0.5 * truth.knot_weight @ abs(reading.bias - truth.bias),
+            0.3 * jnp.vdot(truth.knot_weight, abs(reading.log_level - truth.log_level)),
+            jnp.vdot(truth.knot_weight, abs(reading.bias - truth.bias)),
             0.3
             * (1 + 2 * truth.white)
             * optax.sigmoid_binary_cross_entropy(reading.white, truth.white),
@@ -144,7 +145,7 @@ def run(
     data: Path,
     models: tuple[str, ...] = tuple(MIX),
     pictures: int = 8000,
-    steps: int = 2500,
+    steps: int = 4000,
     out: Path = FOLDER,
 ) -> None:
     """Train the networks behind `estimate_noise`, on simulated noise.

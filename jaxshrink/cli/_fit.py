@@ -85,14 +85,14 @@ class Fit(ClusterOptions, NoiseOptions):
         import jax
 
         import jaxshrink as js
-        from jaxshrink.denoisers import Cascade
+        from jaxshrink.denoisers import Learned
         from jaxshrink.io import has_splits
 
         key, model = jax.random.key(self.seed), self._model()
         options: dict[str, Any] = {"key": key, "steps": self.steps, "progress": progress}
         if self.learning_rate is not None or self.from_scratch:
             options["learning_rate"] = 3e-3 if self.learning_rate is None else self.learning_rate
-        descent = isinstance(model, Cascade) and not self.blind
+        descent = isinstance(model, Learned) and not self.blind
         if not descent and (self.from_scratch or self.validation):
             raise ValueError(
                 "--from-scratch and --validation are for cascade on clean images; drop them"
@@ -110,7 +110,7 @@ class Fit(ClusterOptions, NoiseOptions):
             if held_out and train.noisy:
                 held_out = (held_out, held_out.noisy)
             options |= {"checkpoint": checkpoint, "validation": held_out}
-        if isinstance(model, Cascade) and self.from_scratch:
+        if isinstance(model, Learned) and self.from_scratch:
             model = model.reinitialised(key)
         sigmas: Any = self.sigmas
         if train.noisy and jax.process_index() == 0:

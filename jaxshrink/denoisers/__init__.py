@@ -6,7 +6,9 @@ from jaxshrink.denoisers._aware import AwareCascade
 from jaxshrink.denoisers._base import KINDS, Denoiser
 from jaxshrink.denoisers._cascade import Cascade
 from jaxshrink.denoisers._composed import Composed, compose
+from jaxshrink.denoisers._deep import DeepCascade
 from jaxshrink.denoisers._haar import HaarShrinkage
+from jaxshrink.denoisers._learned import Learned
 from jaxshrink.denoisers._level import Level
 from jaxshrink.denoisers._lifting import band_noise
 from jaxshrink.denoisers._shrinkage import Shrinkage
@@ -17,8 +19,10 @@ __all__ = [
     "AwareCascade",
     "Cascade",
     "Composed",
+    "DeepCascade",
     "Denoiser",
     "HaarShrinkage",
+    "Learned",
     "Level",
     "Shrinkage",
     "Slice",

@@ -1,7 +1,6 @@
 """The cascade for noise that is correlated or uneven. docs/cascade.md explains the model."""
 
-import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxshrink import rules
-from jaxshrink._arrays import EXACT, centred, materialise, trim
-from jaxshrink.denoisers._cascade import Cascade, Scaling
+from jaxshrink._arrays import EXACT, materialise, pad_last, trim
+from jaxshrink.denoisers._deep import ByStep, DeepCascade
+from jaxshrink.denoisers._learned import Shapes, each_channel
 from jaxshrink.denoisers._level import Level
 from jaxshrink.denoisers._shrinkage import Shrinkage
-from jaxshrink.runtime import Footprint, Tile, map_items
+from jaxshrink.runtime import Footprint, Grids, Step, Tile
 from jaxshrink.transforms import Bands, Haar, lapped, windows
 
 _HAAR = Haar(levels=5)
+_MARGIN = 1 + _HAAR.margin + lapped.STRIDE  # One more than is needed makes it a multiple of 8.
 # The frequencies, along each axis, at which the stages are told the noise's power.
 _TOLD = np.array([0, 1, 2, 4, 7, 11, 15], np.int32)
 _SUMMARY = 32
@@ -33,58 +34,61 @@ class _Pilot(Shrinkage):
         return rules.coupled(rules.perona_malik)(level.bands, contrast)
 
 
-class AwareCascade(Cascade, kind="cascade-aware"):
-    """The cascade for noise that is correlated, or that varies over the image.
+def _start(correlation: Array | None, grids: Grids) -> Grids:
+    def one_channel(planes: dict[str, Any]) -> Array:
+        everywhere = jnp.ones(planes["pixels"].shape, bool)
+        tile = Tile(inside=everywhere, own=everywhere, pads=(_HAAR.margin,) * 2, **planes)
+        return _wiener(tile, _Pilot().denoise_tile(tile, None))
+
+    planes = {name: trim(grid, 1, 2) for name, grid in grids.items()}
+    start = each_channel(one_channel, planes | {"correlation": correlation})
+    return {"start": pad_last(start, [(_MARGIN, _MARGIN)] * 2)}
+
+
+class AwareCascade(DeepCascade, kind="cascade-aware"):
+    """The deep cascade for noise that is correlated, or that varies over the image.
 
     Every coefficient is measured against its own noise level, and the spectrum's shape adjusts
     each stage.
     """
 
+    _start_step: ClassVar = Step(_start, ("pixels", "noise_map"), _MARGIN, 400**2)
+
     @classmethod
-    def _shapes(
-        cls, channels: int, width: int, coarse_width: int, stages: int
-    ) -> dict[str, tuple[int, ...]]:
-        bands = windows.SIDE**2 * channels
+    def _shapes(cls, channels: int, width: int, coarse_width: int, stages: int) -> Shapes:
+        adjust = (stages // 2, _SUMMARY, width + 4 * windows.SIDE**2 * channels)
         return super()._shapes(channels, width, coarse_width, stages) | {
-            "read_removed": (bands, width),
-            "summarise": (channels * len(_TOLD) ** 2, _SUMMARY),
-            "adjust": (stages, _SUMMARY, width + 3 * bands),
+            "spectrum_summarise": (channels * len(_TOLD) ** 2, _SUMMARY),
+            "first_adjust": adjust,
+            "second_adjust": adjust,
         }
 
     def tile_footprint(self, dims: int) -> Footprint:
-        plain = super().tile_footprint(dims)
-        border = _HAAR.margin + lapped.STRIDE + 2 * windows.STRIDE
-        reach = plain.reach - (plain.border or 0) + border
-        return plain._replace(reach=reach, border=border, period=lapped.STRIDE, uneven_noise=True)
+        return super().tile_footprint(dims)._replace(uneven_noise=True)
 
-    def _start(self, tile: Tile) -> Array:
-        def one_channel(planes: dict[str, Any]) -> Array:
-            channel = dataclasses.replace(tile, **planes)
-            return _wiener(channel, _Pilot().denoise_tile(channel, None))
-
-        planes = {name: getattr(tile, name) for name in ("pixels", "noise_map", "correlation")}
-        return map_items(one_channel, planes, self._channels_at_once)
-
-    def _scaling(self, tile: Tile, shape: tuple[int, ...], filters: Array) -> Scaling:
-        dtype = tile.pixels.dtype
-        white = jnp.ones((self.channels, 1, 1), dtype)
-        correlation = white if tile.correlation is None else tile.correlation
-        shape_of_spectrum = jax.vmap(lapped.variances)(correlation)[:, _TOLD[:, None], _TOLD]
-        told = jnp.log(jnp.maximum(shape_of_spectrum / shape_of_spectrum.mean(), 0) + 1e-3) / 4
-        summary = jnp.tanh(jnp.matmul(told.ravel(), self.weights["summarise"], precision=EXACT))
-        adjustments = jnp.matmul(summary, self.weights["adjust"], precision=EXACT) / 4
-        read, write, log_factor = jnp.split(
-            adjustments, [self.width, self.width + 2 * filters.shape[-1]], 1
-        )
-
+    def _by_step(self, correlation: Array | None) -> ByStep:
+        by_step = super()._by_step(correlation)
+        summarise = by_step.pop("spectrum")["summarise"]
+        if correlation is None:
+            correlation = jnp.ones((self.channels, 1, 1), summarise.dtype)
+        power = jax.vmap(lapped.variances)(correlation)[:, _TOLD[:, None], _TOLD]
+        told = jnp.log(jnp.maximum(power / power.mean(), 0) + 1e-3) / 4
+        summary = jnp.tanh(jnp.matmul(told.ravel(), summarise, precision=EXACT))
         covariance = windows.covariance(correlation)
-        through = jnp.einsum("sib,ij,sjb->sb", filters, covariance, filters, precision=EXACT)
-        by_band = jnp.sqrt(through / (jnp.sum(filters**2, 1) + 1e-12) + 1e-3)
-        by_window: Any = 1.0
-        if tile.noise_map is not None:
-            variance = centred(tile.noise_map**2, shape).mean(0, keepdims=True)
-            by_window = materialise(jnp.sqrt(windows.means(variance) + 1e-6))
-        return Scaling(by_band * jnp.exp(log_factor), by_window, read, write)
+
+        def level_through(filters: Array) -> Array:
+            variance = jnp.sum(filters * jnp.matmul(covariance, filters, precision=EXACT), -2)
+            return jnp.sqrt(variance / (jnp.sum(filters**2, -2) + 1e-12) + 1e-3)
+
+        by_step["begin"]["band_level"] = level_through(by_step["begin"]["blind"])
+        for stage in (by_step["first"], by_step["second"]):
+            changes = jnp.matmul(summary, stage.pop("adjust"), precision=EXACT) / 4
+            log_level, log_gain, cut, back = jnp.split(changes[:, self.width :], 4, 1)
+            stage["read_bias"] += changes[:, : self.width]
+            stage["write_bias"] += jnp.concatenate([cut, back], 1)
+            stage["band_level"] = level_through(stage["blind"]) * jnp.exp(log_level)
+            stage["synthesis"] *= (stage["band_level"] * jnp.exp(log_gain))[..., None]
+        return by_step
 
 
 def _wiener(tile: Tile, pilot: Array) -> Float[Array, "height width"]:

@@ -33,6 +33,8 @@ class Denoiser(Pytree):
     _kind: ClassVar[str]
     # Whether the positive parameters must be single numbers.
     _scalars: ClassVar[bool] = False
+    # Whether `denoise_tile` takes a tile of NumPy arrays too, and runs `Step`s on it.
+    _has_steps: ClassVar[bool] = False
 
     boundary: str = static("mirror")
 

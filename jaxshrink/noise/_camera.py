@@ -23,6 +23,7 @@ class _Settings(NamedTuple):
     saturation: Any  # of the colour matrix
     log_read_noise: Any  # the brightness below which read noise outweighs shot noise
     borrowing: Any  # how much of green's detail demosaicing lends to red and blue
+    steering: Any  # how far demosaicing follows the direction that looks smoother
     crosstalk: Any  # the share of noise that demosaicing leaves white
     processing: Any  # above 0, the camera smooths, sharpens and compresses
     luma_blur: Any
@@ -32,8 +33,9 @@ class _Settings(NamedTuple):
     chroma_wide_share: Any
     chroma_gain: Any
     sharpening: Any
-    near_edges: Any  # how much more noise is left near edges,
-    in_strong_colours: Any  # and in strong colours
+    near_edges: Any  # how much of the sensor's noise the smoothing leaves near edges
+    in_strong_colours: Any  # how much more noise there is in strong colours
+    patchiness: Any  # how much its level wanders, as under local tone mapping
     jpeg: Any  # the quantiser's scale, where 0.4 is about quality 80; none below 0
 
 
@@ -43,7 +45,8 @@ _RANGES = _Settings(
     saturation=(0.0, 0.9),
     log_read_noise=(-8.0, -1.5),
     borrowing=(0.2, 1.4),
-    crosstalk=(-0.1, 0.25),
+    steering=(-0.5, 2.0),
+    crosstalk=(-0.25, 0.25),
     processing=(-0.7, 1.0),
     luma_blur=(0.0, 1.0),
     luma_wide_blur=(1.0, 3.5),
@@ -52,20 +55,23 @@ _RANGES = _Settings(
     chroma_wide_share=(-0.2, 0.7),
     chroma_gain=(0.25, 1.2),
     sharpening=(-0.5, 1.2),
-    near_edges=(-0.3, 1.8),
+    near_edges=(-0.3, 2.0),
     in_strong_colours=(-0.5, 1.2),
+    patchiness=(-0.1, 0.3),
     jpeg=(-0.2, 0.4),
 )
 
 
 def photographed(key: Array, clean: Picture, sigma: Any) -> Picture:
     """`clean`, from 0 to 1, with a random camera's noise of level `sigma`."""
-    draw, sensor = jax.random.split(key)
+    draw, sensor, patches = jax.random.split(key, 3)
     low, high = np.array(_RANGES).T
     camera = _Settings(*jax.random.uniform(draw, low.shape, clean.dtype, low, high))
     linear = _to_linear(jnp.clip(clean, 0, 1))
-    unit = _shaped(_sensor_noise(sensor, linear, camera), camera)
-    unit *= _unevenness(clean, sigma, camera)
+    unit = _sensor_noise(sensor, linear, camera)
+    unit = jnp.where(camera.processing > 0, _processed(unit, clean, sigma, camera), unit)
+    wander = jax.image.resize(jax.random.normal(patches, (7, 7)), clean.shape[1:], "linear")
+    unit *= jnp.exp(jnp.maximum(camera.patchiness, 0) * wander).astype(unit.dtype)
 
     def developed(amount: Array) -> Picture:
         return _from_linear(jnp.clip(linear + amount * unit, 0, 1)) - jnp.clip(clean, 0, 1)
@@ -107,11 +113,23 @@ def _sensor_noise(key: Array, linear: Picture, camera: _Settings) -> Picture:
     everywhere = gains * level * jax.random.normal(key, raw.shape, raw.dtype)
     mosaic = sites * everywhere
 
-    green = jnp.where(sites[1], mosaic[1], 2 * _smoothed(mosaic[1]))
+    green = jnp.where(sites[1], mosaic[1], _missing_green(mosaic.sum(0), camera))
     lent = jnp.minimum(camera.borrowing, 1) * green
     red, blue = (lent + 4 * _smoothed(mosaic[k] - sites[k] * lent) for k in (0, 2))
     noise = jnp.stack([red, green, blue]) + jnp.maximum(camera.crosstalk, 0) * everywhere
     return noise + camera.saturation * (noise - noise.mean(0))
+
+
+def _missing_green(mosaic: Array, camera: _Settings) -> Array:
+    """At red and blue sites: the neighbours' mean, and the site's own detail, along either axis."""
+    guesses, roughness = [], []
+    for axis in (0, 1):
+        before, after, far_before, far_after = (jnp.roll(mosaic, k, axis) for k in (1, -1, 2, -2))
+        detail = 2 * mosaic - far_before - far_after
+        guesses.append((before + after) / 2 + jnp.minimum(camera.borrowing, 1) * detail / 4)
+        roughness.append(_smoothed(abs(before - after) + abs(detail)))
+    lean = jnp.clip(camera.steering, 0, 1) * jnp.sign(roughness[1] - roughness[0])
+    return ((1 + lean) * guesses[0] + (1 - lean) * guesses[1]) / 2
 
 
 def _smoothed(x: Array) -> Array:
@@ -137,18 +155,18 @@ def _shaped(noise: Picture, camera: _Settings) -> Picture:
     chroma = two_blurs(camera.chroma_blur, 2.5 * camera.chroma_blur, camera.chroma_wide_share)
     responses = jnp.stack([luma, camera.chroma_gain * chroma, camera.chroma_gain * chroma])
     shaped = jnp.fft.irfft2(jnp.fft.rfft2(_mixed(_YCC, noise)) * responses, (height, width))
-    return jnp.where(camera.processing > 0, _mixed(np.linalg.inv(_YCC), shaped), noise)
+    return _mixed(np.linalg.inv(_YCC), shaped)
 
 
-def _unevenness(clean: Picture, sigma: Any, camera: _Settings) -> Array:
+def _processed(noise: Picture, clean: Picture, sigma: Any, camera: _Settings) -> Picture:
     """A camera smooths flat areas hardest, and boosts strong colours with their noise."""
-    grey = clean.mean(0)
+    grey, smoothed = clean.mean(0), _shaped(noise, camera)
     detail = _smoothed(_smoothed(abs(grey - _smoothed(_smoothed(_smoothed(grey))))))
     edges = detail / (detail + sigma / 2 + 1e-6)
+    left = smoothed.mean(0) + 0.25 * noise.mean(0) + 0.25 * _smoothed(noise.mean(0))
     strength = jnp.clip((clean.max(0) - clean.min(0)) / (abs(clean).max(0) + 0.1), 0, 1)
-    more = jnp.maximum(camera.near_edges, 0) * edges
-    more += jnp.maximum(camera.in_strong_colours, 0) * strength
-    return jnp.where(camera.processing > 0, 1 + more, 1)
+    boost = 1 + jnp.maximum(camera.in_strong_colours, 0) * strength
+    return boost * (smoothed + jnp.maximum(camera.near_edges, 0) * edges * left)
 
 
 def _compressed(x: Picture, scale: Array) -> Picture:

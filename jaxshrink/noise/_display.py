@@ -35,8 +35,6 @@ def _by_frequency(profile: Profile, frequencies: np.ndarray) -> np.ndarray:
 
 def _by_brightness(profile: Profile) -> list[tuple[str, np.ndarray, np.ndarray]]:
     knots, levels = profile.curves.knots, profile.curves.level * profile.sigma[:, None]
-    if len(levels) == 3 and np.allclose(levels, levels[0]):
-        return [("each colour", knots[0], levels[0])]
     return list(zip(_names(len(levels), ["red", "green", "blue"]), knots, levels, strict=True))
 
 
@@ -60,11 +58,8 @@ def text(profile: Profile | None, sigma: float, words: str) -> str:
     lines += ["level by frequency", row("cycles per pixel", _FREQUENCIES)]
     lines += map(row, _opponent_names(profile), _by_frequency(profile, _FREQUENCIES))
     lines.append("level by brightness")
-    shown = None
     for name, knots, levels in _by_brightness(profile):
-        if not np.array_equal(knots, shown):  # type: ignore[arg-type]
-            lines.append(row("pixel value", (shown := knots)[1:-2], 4))
-        lines.append(row(name, levels[1:-2]))
+        lines += [row("pixel value", knots[1:-2], 4), row(name, levels[1:-2])]
     return "\n".join(lines)
 
 

@@ -51,15 +51,6 @@ class Profile(NamedTuple):
         waves = np.float32(np.cos(2 * np.pi * np.outer(lags, frequency)) / len(lags))
         return _on_both_axes(waves, self.spectrum(frequency))
 
-    def margin(self) -> Any:
-        """A factor on the level of a colour image's correlated noise.
-
-        Real cameras leave more than their flat areas show. It is chosen on real captures.
-        """
-        xp, largest = namespace(self.sigma), self.sigma.max()
-        low_over_mean = self.single_sigma().max() / xp.where(largest > 0, largest, 1)
-        return 1 + 0.35 * xp.clip((low_over_mean - 1.1) / 0.5, 0, 1) * (len(self.sigma) == 3)
-
     def single_sigma(self) -> Float[Any, " channels"]:
         """The level of white noise that is as strong where it does most harm."""
         frequency = (np.arange(8) + 0.5) / 16
@@ -76,8 +67,8 @@ def read_profile(weights: Weights, sample: Sample) -> tuple[Profile, Array]:
     reading, channels = read(weights, found), len(found.gains)
     kernels = _kernels(jnp.clip(reading.log_power, -16, 16).reshape(channels, GROUPS, GROUPS))
     level = jnp.sqrt(jnp.sum(kernels**2) / channels)
-    rows = (found.knots, jnp.exp(jnp.clip(reading.log_level, -4, 3)), jnp.clip(reading.bias, -1, 1))
-    curves = Curves(*(jnp.tile(row, (channels, 1)) for row in rows))
+    levels = jnp.exp(jnp.clip(reading.log_level, -4, 3))
+    curves = Curves(found.knots, levels, jnp.clip(reading.bias, -1, 1))
     profile = Profile(found.unit * level * found.gains, kernels / level, curves)
     too_little = found.usable.sum() < 8
     return profile, too_little | ((reading.white > 0) & jnp.all(abs(found.gains - 1) < 0.2))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxshrink._arrays import EXACT
-from jaxshrink.noise._survey import GROUPS, Survey
+from jaxshrink.noise._survey import GROUPS, TRAITS, Survey
 
 Weights = Mapping[str, Array]
 _WIDTH, _HEADS = 64, 4
@@ -20,8 +20,8 @@ _WIDTH, _HEADS = 64, 4
 
 class Reading(NamedTuple):
     log_power: Float[Array, " cells"]  # over the survey's unit²
-    log_level: Float[Array, " knots"]  # over the whole image's level
-    bias: Float[Array, " knots"]  # the noise's mean, over the whole image's level
+    log_level: Float[Array, "channels knots"]  # over the whole channel's level
+    bias: Float[Array, "channels knots"]  # the noise's mean, over the whole image's level
     white: Float[Array, ""]  # the log odds that it is white and alike everywhere
 
 
@@ -29,7 +29,7 @@ def layer_shapes(channels: int) -> dict[str, tuple[int, int]]:
     """Each layer's inputs and outputs. Its matrix has one more row, for the bias."""
     cells, width = channels * GROUPS**2, _WIDTH
     return {
-        "embed": (cells + 6 * channels, width),
+        "embed": (cells + TRAITS * channels, width),
         "first_attend": (width, _HEADS),
         "first_pool": (_HEADS * width, width),
         "first_update": (2 * width, width),
@@ -40,7 +40,9 @@ def layer_shapes(channels: int) -> dict[str, tuple[int, int]]:
         "vote": (width, cells),
         "summarise": (2 * width + cells, 2 * width),
         "whole": (2 * width, cells + 1),
-        "knot": (3 * width + 4, width),
+        "knot_trust": (width, channels),
+        "knot": (3 * width + 2 * TRAITS + 4 + channels, width),
+        "knot_update": (width, width),
         "knot_out": (width, 2),
     }
 
@@ -54,7 +56,8 @@ def read(weights: Weights, survey: Survey) -> Reading:
     def shares(scores: Array) -> Array:
         return jax.nn.softmax(jnp.where(survey.usable[:, None], scores, -1e9), 0)
 
-    windows = jax.nn.silu(layer("embed", survey.energies / 3, survey.traits))
+    traits = survey.traits.reshape(len(survey.traits), -1)
+    windows = jax.nn.silu(layer("embed", survey.energies / 3, traits))
     for turn in ("first", "second"):
         pooled = jnp.matmul(shares(layer(f"{turn}_attend", windows)).T, windows, precision=EXACT)
         overview = jax.nn.silu(layer(f"{turn}_pool", pooled.ravel()))
@@ -66,9 +69,15 @@ def read(weights: Weights, survey: Survey) -> Reading:
     summary = jax.nn.silu(layer("summarise", overview, mean, power / 3))
     whole = layer("whole", summary)
 
-    near = survey.near * survey.usable[:, None]
-    mass = near.sum(0)[:, None]
-    local = jnp.matmul(near.T, windows, precision=EXACT) / (mass + 0.1)
-    share = jnp.sqrt(mass / (mass.sum() + 0.1))
-    knots = layer("knot_out", jax.nn.silu(layer("knot", summary, local, survey.places, share)))
-    return Reading(power + whole[1:], knots[:, 0], knots[:, 1] / 4, whole[0])
+    trust = jax.nn.sigmoid(layer("knot_trust", windows)) * survey.usable[:, None]
+    near = survey.near * trust[..., None]
+    mass = near.sum(0)[..., None]
+    total = mass.sum(1, keepdims=True) + 0.05
+    local = jnp.einsum("wck,wf->ckf", near, windows, precision=EXACT) / (mass + 0.05)
+    own = jnp.einsum("wck,wct->ckt", near, survey.traits, precision=EXACT)
+    # What the windows at this brightness show in this channel, and what all of them show.
+    evidence = own / (mass + 0.05), own.sum(1, keepdims=True) / total, jnp.sqrt(mass / total + 1e-4)
+    channel = jnp.eye(len(mass), dtype=mass.dtype)[:, None]
+    knots = jax.nn.silu(layer("knot", summary, local, *evidence, survey.places, channel))
+    knots = layer("knot_out", knots + jax.nn.silu(layer("knot_update", knots)))
+    return Reading(power + whole[1:], knots[..., 0], knots[..., 1] / 4, whole[0])

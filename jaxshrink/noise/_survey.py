@@ -16,7 +16,7 @@ SIDE = 16
 _EDGES = (0, 2, 4, 7, 11, 16)
 GROUPS = len(_EDGES) - 1
 CENTRES = (np.add(_EDGES[:-1], _EDGES[1:]) - 1) / 2
-KNOTS = 8
+KNOTS, TRAITS = 8, 9
 _FEW, _MANY = 256, 1024
 
 
@@ -25,21 +25,21 @@ class Survey(NamedTuple):
 
     Attributes:
         energies: each window's log energy by opponent channel and cell, over `unit`².
-        traits: its brightness, clipping and peakedness.
+        traits: its brightness, clipping, peakedness, spread and skew, by channel.
         usable: the windows that count.
         near: how much of each window lies near each knot.
         places: where each knot lies between the image's least and greatest value.
-        knots: the brightnesses at which the noise is described, in the image's units.
+        knots: the brightnesses at which each channel's noise is described, in the image's units.
         unit: a typical window's level, in the image's units.
         gains: what each channel was divided by first; 0 for a constant one.
     """
 
     energies: Float[Array, "windows cells"]
-    traits: Float[Array, "windows traits"]
+    traits: Float[Array, "windows channels traits"]
     usable: Bool[Array, " windows"]
-    near: Float[Array, "windows knots"]
-    places: Float[Array, "knots 3"]
-    knots: Float[Array, " knots"]
+    near: Float[Array, "windows channels knots"]
+    places: Float[Array, "channels knots 3"]
+    knots: Float[Array, "channels knots"]
     unit: Float[Array, ""]
     gains: Float[Array, " channels"]
 
@@ -97,7 +97,8 @@ def survey(sample: Sample) -> Survey:
 
     gains = _channel_gains(x, varies & usable)
     scales = jnp.where(gains > 0, 1 / jnp.maximum(gains, 1e-6), 0)
-    energies = cell_energies(opponent(x * scales[:, None, None, None]))
+    evened = x * scales[:, None, None, None]
+    energies = cell_energies(opponent(evened))
     typical = _quantiles(jnp.log(energies + 1e-14).mean((0, 2)), usable, [0.3])[0]
     unit = jnp.exp(jnp.maximum(typical, -28) / 2)
     relative = jnp.log(energies / unit**2 + 1e-3)
@@ -111,19 +112,41 @@ def survey(sample: Sample) -> Survey:
     floor = 1e-3 * unit**2
     peaked = jnp.log((checker.max((2, 3)) + floor) / (checker.mean((2, 3)) + floor)) - 2
     clipped = [jnp.sqrt(at.mean((2, 3))) * 2 for at in (x < 1e-6, x > 1 - 1e-6)]
-    common = _quantiles(mean.ravel(), jnp.tile(usable, len(x)), [0.02, 0.2, 0.5, 0.8, 0.98])
-    knots = jnp.concatenate([jnp.zeros(1), common, (common[-1:] + 1) / 2, jnp.ones(1)])
-    knots = knots.astype(x.dtype)
+    traits = [*place(mean), peaked, *clipped, *_distribution(evened / unit)]
+    knots = jax.vmap(_knots, (0, None))(mean, usable)
     return Survey(
         energies=jnp.concatenate(list(relative), 1),
-        traits=jnp.concatenate([*place(mean), peaked, *clipped]).T,
+        traits=jnp.stack(traits).T,
         usable=usable,
-        near=hats(knots, mean).mean(0),
-        places=jnp.stack(place(knots), 1),
+        near=jax.vmap(hats, out_axes=1)(knots, mean),
+        places=jnp.stack(place(knots), -1),
         knots=sample.low + span * knots,
         unit=span * unit,
         gains=gains,
     )
+
+
+def _knots(brightness: Array, usable: Array) -> Float[Array, " knots"]:
+    """From 0 to 1, and closest where most windows are."""
+    common = _quantiles(brightness, usable, [0.02, 0.2, 0.5, 0.8, 0.98])
+    return jnp.concatenate([0 * common[:1], common, (common[-1:] + 1) / 2, 0 * common[:1] + 1])
+
+
+def _distribution(windows: Float[Array, "... side side"]) -> list[Array]:
+    """The spread of each window's detail, and two measures of its skew.
+
+    A tone curve or clipping moves the noise's mean but not its median, so skew betrays the mean.
+    """
+    lowest = dct_matrix(SIDE)[:3].astype(windows.dtype)
+    smoothing = lowest.T @ lowest
+    centred = windows - windows.mean((-2, -1), keepdims=True)
+    detail = centred - jnp.einsum(
+        "ik,...kl,jl->...ij", smoothing, centred, smoothing, precision=EXACT
+    )
+    spread = jnp.sqrt(jnp.mean(detail**2, (-2, -1)) + 1e-3)
+    z = detail / spread[..., None, None]
+    above_mean, skew = jnp.tanh(4 * z).mean((-2, -1)), jnp.mean(z**3, (-2, -1))
+    return [jnp.log(spread), 8 * above_mean, jnp.arcsinh(2 * skew)]
 
 
 def _channel_gains(x: Array, varies: Array) -> Float[Array, " channels"]:

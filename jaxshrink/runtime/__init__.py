@@ -13,19 +13,22 @@ from jaxshrink.runtime._devices import (
     per_device,
     spread,
 )
+from jaxshrink.runtime._host import to_host
 from jaxshrink.runtime._input import Input, as_array, checked_sigma, value_range
 from jaxshrink.runtime._item import without_holes
 from jaxshrink.runtime._layout import Layout
 from jaxshrink.runtime._memory import explain_memory_errors
+from jaxshrink.runtime._parts import Grids, Step, on_host
 from jaxshrink.runtime._plan import items_per_step
 from jaxshrink.runtime._restore import measure, noise_parameters, restore
-from jaxshrink.runtime._streamed import to_host
 from jaxshrink.runtime._tile import Footprint, Tile
 
 __all__ = [
     "Footprint",
+    "Grids",
     "Input",
     "Layout",
+    "Step",
     "Tile",
     "as_array",
     "checked_sigma",
@@ -36,6 +39,7 @@ __all__ = [
     "mesh_of",
     "noise_parameters",
     "on_cpu",
+    "on_host",
     "opponent_levels",
     "outside_callers_mesh",
     "per_device",

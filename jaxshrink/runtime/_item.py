@@ -27,6 +27,7 @@ class Job(Pytree):
         for_uneven_noise: stands in for `model` where the noise is correlated or has a map.
         strength: a factor on the noise's level.
         extent: the true, traced size of images that are padded at their ends.
+        streamed: the host cuts and joins the tiles.
     """
 
     model: Tiled
@@ -35,9 +36,11 @@ class Job(Pytree):
     strength: Any = None
     extent: Any = None
     tile: int | None = static(None)
+    streamed: bool = static(False)
 
     def plan(self, model: Tiled, channels: int, shape: tuple[int, ...]) -> Plan:
-        return plan_for(model, channels, shape, self.tile, framed=self.extent is not None)
+        framed = self.extent is not None
+        return plan_for(model, channels, shape, self.tile, framed=framed, streamed=self.streamed)
 
 
 def restore_item(job: Job, item: Item, run: Runner, bounds: Any = None) -> Any:

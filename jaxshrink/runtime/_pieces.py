@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxshrink._arrays import centred, materialise, namespace, trim
@@ -14,6 +15,7 @@ from jaxshrink.noise import Curves, Description, along_curve
 from jaxshrink.runtime._colour import from_opponent, opponent_levels, to_opponent
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import map_items
+from jaxshrink.runtime._host import to_host
 from jaxshrink.runtime._plan import Plan
 from jaxshrink.runtime._tile import Tile, Tiled
 
@@ -78,9 +80,21 @@ def denoise_piece(
         estimate = _by_channel(model, model._denoise_lone_tile, tile, plan)
     else:
         estimate = _by_channel(model, model.denoise_tile, tile, plan, totals)
+    return _in_callers_units(estimate, tile.pixels, piece, scale, plan)
+
+
+def denoise_in_steps(model: Tiled, piece: Piece, scale: Scale, plan: Plan) -> np.ndarray:
+    """The piece's core, for a denoiser that runs its own steps on a tile in host memory."""
+    model, tile = _compiled_in_noise_units(model, piece, scale, plan)
+    tile = to_host(tile)
+    estimate = _by_channel(model, model.denoise_tile, tile, plan, None)
+    return to_host(_compiled_in_callers_units(estimate, tile.pixels, piece, scale, plan))
+
+
+def _in_callers_units(estimate: Any, noisy: Any, piece: Piece, scale: Scale, plan: Plan) -> Array:
     core = tuple(cut.core for cut in plan.cuts)
-    _check_estimate(estimate.shape, tile.pixels.shape, core)
-    removed = centred(tile.pixels, core) - centred(estimate.astype(tile.pixels.dtype), core)
+    _check_estimate(estimate.shape, noisy.shape, core)
+    removed = centred(noisy, core) - centred(estimate.astype(noisy.dtype), core)
     sigma = scale.sigma if piece.planes.sigma is None else centred(piece.planes.sigma, core)
     weight = jnp.where(sigma > 0, scale.sigma, 0)
     result = centred(piece.planes.pixels, core) - weight * from_opponent(removed)
@@ -117,6 +131,10 @@ def _in_noise_units(model: Tiled, piece: Piece, scale: Scale, plan: Plan) -> tup
     )
 
 
+_compiled_in_noise_units = tuned_jit("plan")(_in_noise_units)
+_compiled_in_callers_units = tuned_jit("plan")(_in_callers_units)
+
+
 def _outer(masks: tuple[Array, ...]) -> Array:
     return functools.reduce(lambda a, b: a[..., None] & b, masks)
 
@@ -137,6 +155,12 @@ def _by_channel(model: Tiled, fn: Callable[..., Any], tile: Tile, plan: Plan, *m
     def one_channel(arguments: tuple[Any, ...]) -> Any:
         return fn(dataclasses.replace(tile, **arguments[0]), *arguments[1:])
 
+    if plan.stepwise:
+        each = [
+            {n: x if x is None else x[k] for n, x in channels.items()}
+            for k in range(len(tile.pixels))
+        ]
+        return np.stack([one_channel((planes, *more)) for planes in each])
     return map_items(one_channel, (channels, *more), plan.step(1))
 
 

@@ -15,6 +15,11 @@ from jaxshrink.runtime._memory import samples_per_step
 from jaxshrink.runtime._tile import Footprint, Tiled
 from jaxshrink.transforms import fold
 
+# A denoiser with steps runs them from the host on a tile of more pixels than this,
+_TOO_FEW_FOR_PARTS = 200 * 200
+# and its grids then take about half a gigabyte for a grey tile of this many.
+_STEPWISE_PIXELS = 6_500_000
+
 
 @dataclasses.dataclass(frozen=True)
 class Cut:
@@ -64,12 +69,14 @@ class Cut:
 class Plan(NamedTuple):
     """A cut for each axis, and the `capacity` in samples of one vectorised step.
 
-    Of the cuts' padding, the outer `halo` is the runtime's own, and no denoiser sees it.
+    Of the cuts' padding, the outer `halo` is the runtime's own, and no denoiser sees it. If
+    `stepwise`, the denoiser gets its tiles in host memory, and cuts them into parts itself.
     """
 
     cuts: tuple[Cut, ...]
     capacity: int
     halo: int = 0
+    stepwise: bool = False
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -93,7 +100,13 @@ class Plan(NamedTuple):
 
 
 def plan_for(
-    model: Tiled, channels: int, shape: tuple[int, ...], tile: int | None, *, framed: bool = False
+    model: Tiled,
+    channels: int,
+    shape: tuple[int, ...],
+    tile: int | None,
+    *,
+    framed: bool = False,
+    streamed: bool = False,
 ) -> Plan:
     """A given `tile` fixes the cores' side. A `framed` image is smaller than `shape`."""
     footprint = model.tile_footprint(len(shape))
@@ -108,7 +121,13 @@ def plan_for(
         check_count("tile", tile)
     capacity = samples_per_step(model, len(shape))
     side = tile or _default_side(len(shape), footprint.reach, capacity // channels)
-    return Plan(_cuts(shape, footprint, model.boundary, side, tile is not None), capacity)
+    samples = math.prod(shape) if tile is None else tile ** len(shape)
+    stepwise = streamed and model._has_steps and on_cpu() and samples > _TOO_FEW_FOR_PARTS
+    if stepwise and tile is None:
+        most = _STEPWISE_PIXELS // round(channels ** (1 / 2))
+        side = max(shape) if samples <= most else round(most ** (1 / len(shape)))
+    cuts = _cuts(shape, footprint, model.boundary, side, tile is not None)
+    return Plan(cuts, capacity, stepwise=stepwise)
 
 
 def items_per_step(model: Tiled, channels: int, shape: tuple[int, ...]) -> int:

@@ -1,5 +1,6 @@
 """Where a batch is worked on: from the host, over this process's devices, or in one program."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +14,14 @@ from jaxshrink._arrays import is_traced
 from jaxshrink.noise import NoiseModel
 from jaxshrink.runtime import _devices
 from jaxshrink.runtime._compile import inside_jit, tuned_jit
+from jaxshrink.runtime._host import aligned_empty
 from jaxshrink.runtime._input import Input, Item
 from jaxshrink.runtime._item import Job, described_item, restore_item
 from jaxshrink.runtime._layout import Layout
 from jaxshrink.runtime._memory import explain_memory_errors
 from jaxshrink.runtime._pieces import Planes, Scale
 from jaxshrink.runtime._plan import Plan
-from jaxshrink.runtime._streamed import aligned_empty, denoise_streamed
+from jaxshrink.runtime._streamed import denoise_streamed
 from jaxshrink.runtime._tile import Tiled
 from jaxshrink.runtime._traced import denoise_traced
 
@@ -43,8 +45,15 @@ def restore(model: Tiled, noise: NoiseModel, given: Input, **options: Any) -> Ar
         if small and given.count > 1 and not _devices.on_cpu():
             return _in_one_program(job, given.for_device(), step, plan.capacity).block_until_ready()
         with _devices.outside_callers_mesh():
+            streamed = dataclasses.replace(job, streamed=True)
+            models = [m for m in (model, job.for_uneven_noise) if m is not None]
+            stepwise = any(
+                streamed.plan(m, layout.channels, layout.spatial).stepwise for m in models
+            )
             whole = (small and not _devices.on_cpu()) or (plan.lone and job.tile is None)
-            return _whole(job, given) if given.count == 1 and whole else _tile_by_tile(job, given)
+            if given.count == 1 and whole and not stepwise:
+                return _whole(job, given)
+            return _tile_by_tile(streamed, given)
 
 
 def _traced_item(job: Job, item: Item) -> Array:

@@ -5,14 +5,19 @@ Only the tile's shape is compiled for, and only one tile at a time is converted 
 
 import dataclasses
 import itertools
-import math
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxshrink._arrays import round_up
-from jaxshrink.runtime._pieces import Piece, Planes, Scale, denoise_piece, measure_piece
+from jaxshrink.runtime._host import aligned_empty, to_host
+from jaxshrink.runtime._pieces import (
+    Piece,
+    Planes,
+    Scale,
+    denoise_in_steps,
+    denoise_piece,
+    measure_piece,
+)
 from jaxshrink.runtime._plan import Plan
 from jaxshrink.runtime._tile import Tiled
 
@@ -48,19 +53,9 @@ def denoise_streamed(
     for index in grid:
         where = [slice(i * c.core, (i + 1) * c.core) for c, i in zip(cuts, index, strict=True)]
         target = out[:, *where]
-        core = to_host(denoise_piece(model, piece(index), scale, totals, shared, lone))
+        if plan.stepwise:
+            core = denoise_in_steps(model, piece(index), scale, shared)
+        else:
+            core = to_host(denoise_piece(model, piece(index), scale, totals, shared, lone))
         target[...] = core[tuple(map(slice, target.shape))]
     return out
-
-
-def to_host(tree: Any) -> Any:
-    """Waiting raises a failed allocation's error, where reading the array would end the process."""
-    return jax.tree.map(np.asarray, jax.block_until_ready(tree))
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array on a 64-byte boundary, which JAX adopts without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    buffer = np.empty(size + 64, np.uint8)
-    start = round_up(buffer.ctypes.data, 64) - buffer.ctypes.data
-    return buffer[start : start + size].view(dtype).reshape(shape)

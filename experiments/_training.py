@@ -1,0 +1,83 @@
+"""The loop that trains the deep cascades. It resumes from its checkpoint."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxshrink.cli._terminal import say
+from jaxshrink.fitting import default_optimizer
+from jaxshrink.io import read_archive, write_archive
+from jaxshrink.runtime import tuned_jit
+
+_EVERY = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    channels: int
+    width: int
+    coarse_width: int
+    stages: int
+    steps: int
+    learning_rate: float
+    decay: float = 0.02  # of the context's matrices, per step and unit of learning rate
+
+    def untrained(self, kind: Any) -> Any:
+        size = {n: getattr(self, n) for n in ("channels", "width", "coarse_width", "stages")}
+        return kind._untrained(jax.random.key(0), **size)
+
+
+def train(
+    model: Any,
+    recipe: Recipe,
+    loss: Callable[[Any, Any], Any],
+    batch: Callable[[int], Any],
+    validate: Callable[[Any], dict[str, float]],
+    checkpoint: Path,
+    notes: dict[str, Any],
+) -> tuple[Any, dict[str, Any]]:
+    """Descend on the mean of `loss(model, crop)` over the crops of `batch(step)`."""
+    notes = notes | {"recipe": dataclasses.asdict(recipe)}
+    optimizer = default_optimizer(recipe.learning_rate, recipe.steps)
+
+    def decayed(name: str, weight: Any, step: Any) -> Any:
+        if name.endswith(("analysis", "synthesis", "bias")):
+            return weight
+        return weight * (1 - recipe.decay * recipe.learning_rate * (1 - step / recipe.steps))
+
+    @tuned_jit()
+    def update(model: Any, memory: Any, crops: Any, step: Any) -> tuple[Any, Any]:
+        def add_slope(total: Any, crop: Any) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, jax.grad(loss)(model, crop)), None
+
+        # One crop at a time stays in the cache.
+        total, _ = jax.lax.scan(add_slope, jax.tree.map(jnp.zeros_like, model), crops)
+        count = len(jax.tree.leaves(crops)[0])
+        change, memory = optimizer.update(jax.tree.map(lambda x: x / count, total), memory)
+        model = model.replace(weights={n: decayed(n, w, step) for n, w in model.weights.items()})
+        return optax.apply_updates(model, change), memory
+
+    state, done = (model, optimizer.init(model)), 0
+    if checkpoint.exists():
+        header, arrays = read_archive(checkpoint, "deep-training", 1)
+        if header["notes"] != notes:
+            raise ValueError(f"{checkpoint} is from another recipe; delete it to start anew")
+        leaves = [arrays[str(i)] for i in range(len(arrays))]
+        state, done = jax.tree.unflatten(jax.tree.structure(state), leaves), header["steps"]
+
+    for step in range(done, recipe.steps):
+        state = jax.block_until_ready(update(*state, batch(step), step))
+        if (step + 1) % min(_EVERY, recipe.steps // 2) == 0:
+            model = state[0].replace()  # This refuses weights that are not finite.
+            arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
+            write_archive(
+                checkpoint, "deep-training", 1, {"notes": notes, "steps": step + 1}, arrays
+            )
+            scores = ", ".join(f"{name} {value:.3f}" for name, value in validate(model).items())
+            say(f"step {step + 1}: {scores}")
+    return state[0].replace(), notes | {"validation": validate(state[0])}

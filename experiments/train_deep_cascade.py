@@ -1,0 +1,121 @@
+"""Train the shipped cascade-deep models on white noise. Run it again to resume."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from PIL import Image
+
+import jaxshrink as js
+from experiments._common import main, noisy, psnr
+from experiments._scenes import LUMA, Scenes, random_crop
+from experiments._training import Recipe, train
+from jaxshrink._arrays import centred
+from jaxshrink._checks import check_choice
+from jaxshrink.denoisers import DeepCascade
+from jaxshrink.io import content_digest
+from jaxshrink.pretrained import FOLDER
+from jaxshrink.runtime import to_opponent
+
+CROP, BATCH = 80, 4
+RECIPES = {
+    "cascade-deep": Recipe(1, 48, 80, 6, steps=90_000, learning_rate=2e-3),
+    "cascade-deep-colour": Recipe(3, 48, 64, 6, steps=30_000, learning_rate=2e-3),
+}
+# The odds of a photograph as it is, of one that is scaled down, and of each drawn kind.
+SCENES = {"photograph": 0.78, "smaller": 0.07, "facades": 0.13, "shapes": 0.015, "text": 0.005}
+# The odds of each range of σ, within which its logarithm is drawn evenly.
+LEVELS = {(9, 55): 0.87, (1, 110): 0.11, (0.01, 1): 0.02}
+
+
+class Crop(NamedTuple):
+    """Padded as the runtime pads an image, and in units of σ."""
+
+    noisy: Any
+    clean: Any
+    inside: Any
+    sigma: Any
+
+
+def clean_crop(photographs: Any, scenes: Scenes, rng: np.random.Generator) -> np.ndarray:
+    kind = rng.choice(list(SCENES), p=list(SCENES.values()))
+    photograph = photographs[rng.integers(len(photographs))]
+    if kind == "photograph":
+        crop = random_crop(photograph, CROP, rng)
+    elif kind == "smaller":
+        larger = random_crop(photograph, round(CROP * rng.uniform(1.1, 2)), rng).astype(np.uint8)
+        crop = np.asarray(Image.fromarray(larger).resize((CROP, CROP), Image.Resampling.LANCZOS))
+    else:
+        crop = getattr(scenes, kind)(rng)
+    return np.rot90(crop, int(rng.integers(4)))[:: rng.choice([1, -1])].astype(np.float32)
+
+
+def with_noise(clean: np.ndarray, border: int, rng: np.random.Generator) -> Crop:
+    low, high = list(LEVELS)[rng.choice(len(LEVELS), p=list(LEVELS.values()))]
+    sigma = np.float32(np.exp(rng.uniform(np.log(low), np.log(high))))
+    # An image's sides need not be multiples of the model's period.
+    height, width = CROP - rng.integers(8, size=2) * (rng.random(2) < 0.2)
+    clean = (clean[:, :height, :width] - clean.mean()) / sigma
+    noisy = clean + rng.standard_normal(clean.shape, np.float32)
+    widths = [(border, border + CROP - n) for n in (height, width)]
+    noisy, clean = (np.pad(x, [(0, 0), *widths], "symmetric") for x in (noisy, clean))
+    return Crop(noisy, clean, np.pad(np.ones((height, width), bool), widths), sigma)
+
+
+def loss(model: Any, crop: Crop) -> Any:
+    """About √(MSE / σ), under which a decibel counts alike at every σ."""
+    tile = js.Tile(pixels=to_opponent(crop.noisy), inside=crop.inside, own=crop.inside, pads=())
+    grids = model._started(tile)
+    estimate = model._improved(grids, None, unroll=True)
+    error = estimate - centred(to_opponent(crop.clean), estimate.shape)
+    return jnp.sqrt(jnp.mean(error**2, where=grids["inside"]) * jnp.maximum(crop.sigma, 3))
+
+
+def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str, Any]]:
+    colour, model = recipe.channels == 3, recipe.untrained(DeepCascade)
+    training = js.dataset(bsds, "train", colour=True)
+    photographs = [photograph.astype(np.uint8) for photograph in training]
+    scenes, border = Scenes(photographs, CROP), model.tile_footprint(2).border
+    held_out = list(js.dataset(bsds, "validation", colour=colour, crop=256))
+
+    def batch(step: int) -> Crop:
+        rng = np.random.default_rng([0, step])
+        pictures = [clean_crop(photographs, scenes, rng) for _ in range(BATCH)]
+        planes = [np.moveaxis(x, -1, 0) if colour else (x @ LUMA).round()[None] for x in pictures]
+        return jax.tree.map(lambda *x: np.stack(x), *[with_noise(x, border, rng) for x in planes])
+
+    def validate(model: Any) -> dict[str, float]:
+        axis = -1 if colour else None
+        results = [model(noisy(x, 25, i), 25, channel_axis=axis) for i, x in enumerate(held_out)]
+        return {"PSNR at sigma 25": float(np.mean(list(map(psnr, results, held_out))))}
+
+    notes = {"training": f"BSDS500 train and test, {content_digest(training)}, and drawn scenes"}
+    return train(model, recipe, loss, batch, validate, checkpoint, notes)
+
+
+def run(
+    data: Path,
+    models: tuple[str, ...] = tuple(RECIPES),
+    out: Path = FOLDER,
+    checkpoints: Path = Path("results/cascade"),
+) -> None:
+    """Train the shipped cascade-deep models on white noise. Run it again to resume.
+
+    Args:
+        data: the folder that holds BSDS500.
+        models: cascade-deep, cascade-deep-colour or both.
+        out: where the parameter files go.
+        checkpoints: where the state of training is kept.
+    """
+    for name in models:
+        check_choice("model", name, RECIPES)
+    for name in models:
+        model, notes = trained(RECIPES[name], data / "BSDS500", checkpoints / f"{name}.checkpoint")
+        command = f"python -m experiments.train_deep_cascade --models {name}"
+        js.save(model, out / f"{name}.safetensors", notes=notes | {"command": command})
+
+
+if __name__ == "__main__":
+    main(run)

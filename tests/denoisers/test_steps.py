@@ -1,0 +1,64 @@
+"""Running step by step, in parts, gives what running on the whole tile gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import jaxshrink as js
+from jaxshrink._compat import enable_x64
+from jaxshrink.rules import exchanged, pooled
+from jaxshrink.runtime import Step
+
+
+def widen(factor, grids):
+    """The greatest value within four samples, with zeros beyond the edges."""
+    x = grids["x"]
+    x = jax.lax.reduce_window(x, 0.0, jax.lax.max, (1, *[9] * (x.ndim - 1)), (1,) * x.ndim, "SAME")
+    return {"x": factor * x, "half": pooled(x)}
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (40, 200), (136, 88), (56, 72, 80)])
+def test_parts_overwrite_nothing_too_early(shape, rng):
+    x = rng.random((2, *shape), np.float32)
+    expected = ndimage.maximum_filter(x, (1, *[9] * len(shape)), mode="constant")
+    made = Step(widen, ("x",), reach=4, samples=1).apply(2.0, {"x": x}, shape)
+    assert made["x"] is x
+    np.testing.assert_array_equal(x, 2 * expected)
+    np.testing.assert_allclose(made["half"], pooled(expected), rtol=1e-6)
+
+
+def test_parts_keep_64_bits():
+    with enable_x64():
+        x = np.full((1, 64, 64), 1 + 1e-12)
+        assert Step(widen, ("x",), 4, 1).apply(1.0, {"x": x}, (64, 64))["half"].min() > 1
+
+
+def test_each_neighbour_sends_its_eighth_if_it_is_live(rng):
+    context, live = rng.normal(size=(4, 5, 7)), rng.random((1, 5, 7)) < 0.8
+    shapes = {"send": (4, 8), "send_bias": (8,), "receive": (8, 4)}
+    weights = {name: rng.normal(size=shape) for name, shape in shapes.items()}
+    sent = (context.T @ weights["send"] + weights["send_bias"]).clip(0).T * live
+    offsets = [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)]
+    heard = np.stack(
+        [ndimage.shift(m, np.negative(o), order=0) for m, o in zip(sent, offsets, strict=True)]
+    )
+    result = exchanged(jnp.asarray(context), jnp.float32(live), weights)
+    np.testing.assert_allclose(result, context + (heard.T @ weights["receive"]).T, atol=1e-4)
+
+
+def test_a_cascade_gives_one_result_in_parts_in_tiles_and_whole(key, rng):
+    """Its weights are made large, so that the furthest pixel within reach still counts."""
+    model = js.load("cascade-aware").reinitialised(key, stages=4, width=8, coarse_width=8)
+    factors = {"write": 30, "up": 4, "receive": 2}
+    weights = {n: w * factors.get(n.rpartition("_")[2], 1) for n, w in model.weights.items()}
+    image, sigma = 3 * rng.normal(size=(230, 611)), rng.uniform(0.5, 2, (230, 611))
+
+    def run(x, **options):
+        noise, method = js.noise.Correlated(np.ones((2, 3))), model.replace(weights=weights)
+        return js.denoise(x, sigma, method=method, noise=noise, **options)
+
+    whole = jax.jit(run)(image)
+    np.testing.assert_allclose(run(image), whole, atol=2e-4)
+    np.testing.assert_allclose(run(image, tile=232), whole, atol=2e-4)
