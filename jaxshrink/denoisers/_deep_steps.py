@@ -54,7 +54,8 @@ def _begin(weights: Weights, grids: Grids) -> Grids:
     for name in ("middle", "coarse"):
         live = made[f"{name}_live"] = (pooled(live) > 0).astype(live.dtype)
         bias = jnp.expand_dims(weights[f"{name}_bias"], range(1, live.ndim))
-        made[name] = bias * jnp.ones_like(live)
+        # Under `shard_map`, a context has to vary between devices as the image does.
+        made[name] = bias + jnp.zeros_like(noisy, shape=live.shape)
     return made
 
 
