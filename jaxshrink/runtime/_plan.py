@@ -17,7 +17,7 @@ from jaxshrink.transforms import fold
 
 # A denoiser with steps runs them from the host on a tile of more pixels than this,
 _TOO_FEW_FOR_PARTS = 200 * 200
-# and its grids then take about half a gigabyte for a grey tile of this many.
+# and a grey tile then has up to this many. Larger ones would overlap less, and cost memory.
 _STEPWISE_PIXELS = 6_500_000
 
 
@@ -124,7 +124,7 @@ def plan_for(
     samples = math.prod(shape) if tile is None else tile ** len(shape)
     stepwise = streamed and model._has_steps and on_cpu() and samples > _TOO_FEW_FOR_PARTS
     if stepwise and tile is None:
-        most = _STEPWISE_PIXELS // round(channels ** (1 / 2))
+        most = _STEPWISE_PIXELS if channels == 1 else _STEPWISE_PIXELS // 4
         side = max(shape) if samples <= most else round(most ** (1 / len(shape)))
     cuts = _cuts(shape, footprint, model.boundary, side, tile is not None)
     return Plan(cuts, capacity, stepwise=stepwise)
