@@ -1,7 +1,7 @@
 """The loop that trains the deep cascades. It resumes from its checkpoint."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+import jaxshrink as js
+from jaxshrink._checks import check_choice
 from jaxshrink.cli._terminal import say
 from jaxshrink.fitting import default_optimizer
 from jaxshrink.io import read_archive, write_archive
@@ -81,3 +83,23 @@ def train(
             scores = ", ".join(f"{name} {value:.3f}" for name, value in validate(model).items())
             say(f"step {step + 1}: {scores}")
     return state[0].replace(), notes | {"validation": validate(state[0])}
+
+
+def train_and_save(
+    module: str,
+    trained: Callable[[Recipe, Path, Path], tuple[Any, dict[str, Any]]],
+    recipes: Mapping[str, Recipe],
+    models: tuple[str, ...],
+    folders: tuple[Path, Path, Path],
+) -> None:
+    """Save `trained(recipe, BSDS500, checkpoint)` for each model, with the command that made it.
+
+    The `folders` hold the data, the parameter files and the checkpoints.
+    """
+    data, out, checkpoints = folders
+    for name in models:
+        check_choice("model", name, recipes)
+    for name in models:
+        model, notes = trained(recipes[name], data / "BSDS500", checkpoints / f"{name}.checkpoint")
+        command = f"python -m experiments.{module} --models {name}"
+        js.save(model, out / f"{name}.safetensors", notes=notes | {"command": command})

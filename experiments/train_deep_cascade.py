@@ -11,9 +11,8 @@ from PIL import Image
 import jaxshrink as js
 from experiments._common import main, noisy, psnr
 from experiments._scenes import LUMA, Scenes, random_crop
-from experiments._training import Recipe, train
+from experiments._training import Recipe, train, train_and_save
 from jaxshrink._arrays import centred
-from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import DeepCascade
 from jaxshrink.io import content_digest
 from jaxshrink.pretrained import FOLDER
@@ -40,7 +39,7 @@ class Crop(NamedTuple):
 
 
 def clean_crop(photographs: Any, scenes: Scenes, rng: np.random.Generator) -> np.ndarray:
-    kind = rng.choice(list(SCENES), p=list(SCENES.values()))
+    kind = str(rng.choice(list(SCENES), p=list(SCENES.values())))
     photograph = photographs[rng.integers(len(photographs))]
     if kind == "photograph":
         crop = random_crop(photograph, CROP, rng)
@@ -109,12 +108,7 @@ def run(
         out: where the parameter files go.
         checkpoints: where the state of training is kept.
     """
-    for name in models:
-        check_choice("model", name, RECIPES)
-    for name in models:
-        model, notes = trained(RECIPES[name], data / "BSDS500", checkpoints / f"{name}.checkpoint")
-        command = f"python -m experiments.train_deep_cascade --models {name}"
-        js.save(model, out / f"{name}.safetensors", notes=notes | {"command": command})
+    train_and_save("train_deep_cascade", trained, RECIPES, models, (data, out, checkpoints))
 
 
 if __name__ == "__main__":
