@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array
 
 from jaxshrink._arrays import pad_last, round_up, trim
-from jaxshrink.denoisers._deep_steps import BEGIN, END, ROUND, ROUND_REACH
+from jaxshrink.denoisers import _deep_steps as steps
 from jaxshrink.denoisers._learned import START, Learned, Shapes, generic_start, without_mean
 from jaxshrink.runtime import Footprint, Grids, Step, Tile, on_host, tuned_jit
 from jaxshrink.transforms import windows
@@ -77,7 +77,7 @@ class DeepCascade(Learned, kind="cascade-deep"):
     def tile_footprint(self, dims: int) -> Footprint:
         self._require_images(dims)
         border = self._start_step.reach + RIM
-        reach = border + self.stages // 2 * ROUND_REACH
+        reach = border + self.stages // 2 * steps.ROUND_REACH
         return Footprint(reach, border, period=8, channels=self.channels)
 
     def _by_step(self, correlation: Array | None) -> ByStep:
@@ -100,39 +100,36 @@ class DeepCascade(Learned, kind="cascade-deep"):
 
     def _improved(self, grids: Grids, correlation: Array | None, *, unroll: bool = False) -> Array:
         """The final estimate. Unrolled, it takes longer to compile, and its gradient is quicker."""
-        shape = grids["pixels"].shape[1:]
-
-        def one_round(grids: Grids, weights: ByStep) -> Grids:
-            for name, step in ROUND.items():
-                grids = step.apply(weights[name], grids, shape)
-            return grids
-
         if unroll or on_host(grids):
-            begin, rounds = _by_round(self, correlation)
-            grids = BEGIN.apply(begin, grids, shape)
-            for weights in rounds:
-                grids = one_round(grids, weights)
-        else:
-            stacked = self._by_step(correlation)
-            fixed = BEGIN.apply(stacked["begin"], grids, shape)
-            state = {name: fixed[name] for name in ("noise", "fine", "middle", "coarse")}
+            plan = [steps.OPENING, *[steps.BETWEEN, steps.ONWARD] * (self.stages // 2)]
+            plan[-1] = steps.CLOSING
+            for step, weights in zip(plan, _in_order(self, correlation), strict=True):
+                grids = step.apply(weights, grids, grids["pixels"].shape[1:])
+            return grids["estimate"]
 
-            def advance(state: Grids, weights: ByStep) -> tuple[Grids, None]:
-                after = one_round(fixed | state, weights)
-                return {name: after[name] for name in state}, None
+        stacked = self._by_step(correlation)
+        fixed = grids | steps.begin(stacked.pop("begin"), grids)
+        state = {name: fixed[name] for name in ("noise", "fine", "middle", "coarse")}
 
-            grids = fixed | jax.lax.scan(advance, state, {n: stacked[n] for n in ROUND})[0]
-        return END.apply(None, grids, shape)["estimate"]
+        def one_round(state: Grids, weights: ByStep) -> tuple[Grids, None]:
+            for name, operation in steps.ROUND.items():
+                state = state | operation(weights[name], fixed | state)
+            return state, None
+
+        return steps.end(None, fixed | jax.lax.scan(one_round, state, stacked)[0])["estimate"]
 
     def _denoise_channels(self, tile: Tile) -> Array:
         return self._improved(self._started(tile), tile.correlation)
 
 
 @tuned_jit()
-def _by_round(model: DeepCascade, correlation: Array | None) -> tuple[Any, list[ByStep]]:
+def _in_order(model: DeepCascade, correlation: Array | None) -> list[list[Any]]:
+    """The weights for each step of `_improved`'s plan."""
     stacked = model._by_step(correlation)
-    rounds = [
-        {step: {name: w[k] for name, w in stacked[step].items()} for step in ROUND}
-        for k in range(model.stages // 2)
-    ]
-    return stacked["begin"], rounds
+    by_step: list[list[Any]] = [[stacked["begin"]]]
+    for k in range(model.stages // 2):
+        first, *between, second = ({n: w[k] for n, w in stacked[op].items()} for op in steps.ROUND)
+        by_step[-1].append(first)
+        by_step += [between, [second]]
+    by_step[-1].append(None)
+    return by_step

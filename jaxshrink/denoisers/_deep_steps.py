@@ -7,7 +7,7 @@
 - `level`, each window's noise level, if that varies.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxshrink.runtime import Grids, Step
 from jaxshrink.transforms import windows
 
 Weights = Mapping[str, Any]
+Operation = Callable[[Any, Grids], Grids]
 
 
 def _extended(grid: Array) -> Array:
@@ -38,7 +39,8 @@ def _over_level(w: Array, weights: Weights, grids: Grids) -> Array:
     return w * (1 / grids["level"]) if "level" in grids else w
 
 
-def _begin(weights: Weights, grids: Grids) -> Grids:
+def read_in(weights: Weights, grids: Grids) -> Grids:
+    """The blocks of the image and of the start, and the first context of each window."""
     noisy = windows.to_blocks(grids["pixels"])
     noise = windows.to_blocks(grids["pixels"] - grids["start"])
     live = _extended(windows.touching(grids["inside"][0])[None].astype(noisy.dtype))
@@ -50,21 +52,23 @@ def _begin(weights: Weights, grids: Grids) -> Grids:
         _over_level(_analysed(x, weights["blind"]), weights, made) for x in (noisy, noise)
     )
     features = materialise(jnp.concatenate([magnitude(w), doubtful(w), magnitude(removed)]))
-    made["fine"] = project(features, weights["read"])
+    return made | {"fine": project(features, weights["read"])}
+
+
+def begin(weights: Weights, grids: Grids) -> Grids:
+    made = read_in(weights, grids)
+    live = made["live"]
     for name in ("middle", "coarse"):
         live = made[f"{name}_live"] = (pooled(live) > 0).astype(live.dtype)
         bias = jnp.expand_dims(weights[f"{name}_bias"], range(1, live.ndim))
         # Under `shard_map`, a context has to vary between devices as the image does.
-        made[name] = bias + jnp.zeros_like(noisy, shape=live.shape)
+        made[name] = bias + jnp.zeros_like(made["noisy"], shape=live.shape)
     return made
 
 
-def shrunk(weights: Weights, grids: Grids, fine: Array) -> tuple[Grids, Array, Array]:
-    """One stage: analyse, let the context set the gains, and synthesise the change.
-
-    Also returns the coefficients, and the share of each one's doubtful part that is cut.
-    """
-    noise, live = grids["noise"], grids["live"]
+def stage(weights: Weights, grids: Grids) -> Grids:
+    """Analyse, let the context set the gains, and synthesise the change."""
+    noise, live, fine = grids["noise"], grids["live"], grids["fine"]
     w = _over_level(_analysed(grids["noisy"] - noise, weights["blind"]), weights, grids)
     features = materialise(jnp.concatenate([magnitude(w), doubtful(w)]))
     fine = exchanged(fine + project(features, weights["read"], weights["read_bias"]), live, weights)
@@ -72,11 +76,11 @@ def shrunk(weights: Weights, grids: Grids, fine: Array) -> tuple[Grids, Array, A
     removed = _over_level(_analysed(noise, weights["analysis"]), weights, grids)
     change = (cut * features[len(w) :] - back * removed) * (live * grids.get("level", 1))
     blocks = windows.overlap_average(project(change, weights["synthesis"]))
-    return {"noise": noise + blocks[:, *map(slice, noise.shape[1:])], "fine": fine}, w, cut
+    return {"noise": noise + blocks[:, *map(slice, noise.shape[1:])], "fine": fine}
 
 
 def _first_stage(weights: Weights, grids: Grids) -> Grids:
-    made, *_ = shrunk(weights, grids, grids["fine"])
+    made = stage(weights, grids)
     told = project(pooled(made["fine"] * grids["live"]), weights["down"])
     return made | {"middle": grids["middle"] + told}
 
@@ -98,30 +102,47 @@ def _upward(weights: Weights, grids: Grids) -> Grids:
 
 def _second_stage(weights: Weights, grids: Grids) -> Grids:
     fine = grids["fine"] + repeated(project(grids["middle"], weights["up"]))
-    return shrunk(weights, grids, fine)[0]
+    return stage(weights, grids | {"fine": fine})
 
 
-def _end(_: None, grids: Grids) -> Grids:
+def end(_: None, grids: Grids) -> Grids:
     limit = LIMIT * grids.get("noise_map", 1)
     return {
         "estimate": grids["pixels"] - jnp.clip(windows.from_blocks(grids["noise"]), -limit, limit)
     }
 
 
-_OF_A_STAGE = ("noisy", "noise", "live", "level", "fine", "middle")
-_OF_THE_MIDDLE = ("middle", "middle_live", "coarse")
-_PART = 150**2
+def in_turn(*operations: Operation, only: str | None = None) -> Operation:
+    """One operation with a sequence of weights. It returns all new grids, or `only` one."""
 
-BEGIN = Step(_begin, ("pixels", "start", "inside", "noise_map"), 8, 2 * _PART)
+    def run(weights: Any, grids: Grids) -> Grids:
+        made: Grids = {}
+        for operation, own in zip(operations, weights, strict=True):
+            made |= materialise(operation(own, grids | made))
+        return made if only is None else {only: made[only]}
+
+    return run
+
+
 # Two stages, between which the context passes down to the coarse grid and up again.
 ROUND = {
-    "first": Step(_first_stage, _OF_A_STAGE, 4, _PART),
-    "downward": Step(_downward, _OF_THE_MIDDLE, 8, 3 * _PART),
-    "across": Step(_across, ("coarse", "coarse_live"), 8, 8 * _PART),
-    "further": Step(_across, ("coarse", "coarse_live"), 8, 8 * _PART),
-    "upward": Step(_upward, _OF_THE_MIDDLE, 8, 3 * _PART),
-    "second": Step(_second_stage, _OF_A_STAGE, 4, _PART),
+    "first": _first_stage,
+    "downward": _downward,
+    "across": _across,
+    "further": _across,
+    "upward": _upward,
+    "second": _second_stage,
 }
-# Less than the sum of the steps' reaches, which are rounded up to their strides.
 ROUND_REACH = 32
-END = Step(_end, ("pixels", "noise", "noise_map"), 0, 8 * _PART)
+
+# The same operations, grouped so that the large grids pass through memory seldom.
+OF_THE_TILE = ("pixels", "start", "inside", "noise_map")
+OF_A_STAGE = ("noisy", "noise", "live", "level", "fine", "middle")
+_OF_THE_MIDDLE = ("middle", "middle_live", "coarse", "coarse_live")
+_PART = 240**2
+OPENING = Step(in_turn(begin, _first_stage), OF_THE_TILE, 8, _PART)
+BETWEEN = Step(in_turn(_downward, _across, _across, _upward), _OF_THE_MIDDLE, 32, 5 * _PART)
+ONWARD = Step(in_turn(_second_stage, _first_stage), OF_A_STAGE, 8, _PART)
+CLOSING = Step(
+    in_turn(_second_stage, end, only="estimate"), (*OF_A_STAGE, "pixels", "noise_map"), 4, _PART
+)

@@ -8,11 +8,11 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import EXACT, materialise, pad_last
 
-Grid = Float[Array, "features rows columns"]
+Grid = Float[Array, "features ..."]
 # Features of each window, and of each 2×2 group of windows.
 Context = tuple[Grid, Grid]
-_SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0))
-_CORNERS = ((1, 1), (-1, -1), (1, -1), (-1, 1))
+SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0))
+CORNERS = ((1, 1), (-1, -1), (1, -1), (-1, 1))
 
 
 def project(x: Grid, matrix: Array, bias: Array | None = None) -> Grid:
@@ -35,7 +35,7 @@ def _mixed(context: Grid, live: Grid, weights: Mapping[str, Array], prefix: str 
     send, bias, receive = (weights[prefix + name] for name in ("send", "send_bias", "receive"))
     mixed, half = context, len(context)
     # The sides and then the corners: half the memory of both at once, and quicker on a CPU.
-    for part, neighbours in ((slice(half), _SIDES), (slice(half, None), _CORNERS)):
+    for part, neighbours in ((slice(half), SIDES), (slice(half, None), CORNERS)):
         message = jax.nn.relu(project(context, send[:, part], bias[part])) * live
         moved = [
             jax.lax.pad(piece, piece.dtype.type(0), [(0, 0, 0), (-i, i, 0), (-j, j, 0)])
@@ -46,7 +46,8 @@ def _mixed(context: Grid, live: Grid, weights: Mapping[str, Array], prefix: str 
     return mixed
 
 
-def _pooled(x: Grid) -> Grid:
+def pooled(x: Grid) -> Grid:
+    """The means on a grid half as fine. An odd side is made even with zeros."""
     x = pad_last(x, [(0, n % 2) for n in x.shape[1:]])
     x = x[:, ::2] + x[:, 1::2]
     return materialise(x[..., ::2] + x[..., 1::2]) / 4
@@ -63,8 +64,8 @@ def context_gains(
     fine, coarse = context
     fine += project(magnitude(w), weights["read_magnitude"], weights["read_bias"])
     fine = _mixed(fine + project(w * saturation(w), weights["read_value"]), live, weights)
-    coarse += project(_pooled(fine * live), weights["down"])
-    coarse = _mixed(coarse, _pooled(live) > 0, weights, "coarse_")
+    coarse += project(pooled(fine * live), weights["down"])
+    coarse = _mixed(coarse, pooled(live) > 0, weights, "coarse_")
     fine += project(coarse, weights["up"]).repeat(2, 2).repeat(2, 1)[:, : w.shape[1], : w.shape[2]]
     cut, back = jnp.split(project(fine, 0.3 * weights["write"], weights["write_bias"]), 2)
     cut, w = materialise((cut, w))  # Recomputing the saturation here is cheaper than keeping it.

@@ -1,4 +1,4 @@
-"""What the deep cascade's windows do with their context: share it, pool it, and spread it."""
+"""What the deep cascade's windows do with their context: share it, spread it, and shrink by it."""
 
 import math
 from collections.abc import Mapping
@@ -6,46 +6,48 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxshrink._arrays import along, materialise
-from jaxshrink.rules._context import project
+from jaxshrink._arrays import materialise
+from jaxshrink.rules._context import CORNERS, SIDES, Grid, project
 
-Grid = Float[Array, "features ..."]
+# By the number of axes. In a flat array the first lies after its window, and the last before it.
 _NEIGHBOURS = {
-    2: ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)),
+    2: SIDES + CORNERS,
+    3: ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0)),
 }
 
 
 def exchanged(context: Grid, live: Grid, weights: Mapping[str, Array]) -> Grid:
-    """Add a message, of which each of eight neighbours sends an eighth, if it is `live`."""
-    shape, dtype = context.shape[1:], context.dtype
-    message = jax.nn.relu(project(context, weights["send"], weights["send_bias"]))
+    """Add a message, of which each neighbour sends an equal piece, if it is `live`."""
+    shape = context.shape[1:]
+    neighbours, count = _NEIGHBOURS[len(shape)], math.prod(shape)
+    padded = materialise(jnp.pad(live[0], 1))
+    beside = [
+        padded[*[slice(1 + k, 1 + k + n) for k, n in zip(direction, shape, strict=True)]]
+        for direction in neighbours
+    ]
+    heard = materialise(jnp.stack(beside)).reshape(-1, count)
+
+    # A slice of the flat array is the quickest shift. What wraps around an edge is not `heard`.
+    message = project(context, weights["send"]).ravel()
+    length, biases = (
+        len(message) // len(neighbours),
+        jnp.split(weights["send_bias"], len(neighbours)),
+    )
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     received = []
-    for piece, direction in zip(jnp.split(message, 8), _NEIGHBOURS[len(shape)], strict=True):
-        # Shifting the flat array is quickest. What wraps around an edge is not `heard`.
-        offset = int(np.dot(direction, strides))
-        flat = piece.reshape(len(piece), -1)
-        moved = jax.lax.pad(flat, dtype.type(0), [(0, 0, 0), (-offset, offset, 0)])
-        heard = jax.lax.pad(live[0], dtype.type(0), [(-k, k, 0) for k in direction])
-        received.append(moved * materialise(heard.ravel()))
+    for k, direction in enumerate(neighbours):
+        start = k * length + int(np.dot(direction, strides))
+        piece = message[start : start + length].reshape(-1, count)
+        received.append(jax.nn.relu(piece + biases[k][:, None]) * heard[k])
     gathered = materialise(jnp.concatenate(received)).reshape(-1, *shape)
     return materialise(context + project(gathered, weights["receive"]))
 
 
-def pooled(x: Grid) -> Grid:
-    """The means on a grid half as fine."""
-    for axis in range(1, x.ndim):
-        x = along(x, axis, 0, None, 2) + along(x, axis, 1, None, 2)
-    return materialise(x) / 2 ** (x.ndim - 1)
-
-
 def repeated(x: Grid) -> Grid:
     """The same values on a grid twice as fine."""
-    for axis in range(x.ndim - 1, 0, -1):
-        x = x.repeat(2, axis)
-    return x
+    return x.repeat(2, 2).repeat(2, 1)
 
 
 def doubtful(w: Array) -> Array:

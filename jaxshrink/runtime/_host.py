@@ -1,5 +1,6 @@
 """Passing arrays between NumPy and JAX without copies."""
 
+import functools
 import math
 from typing import Any
 
@@ -20,3 +21,9 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     buffer = np.empty(size + 64, np.uint8)
     start = round_up(buffer.ctypes.data, 64) - buffer.ctypes.data
     return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it reuses smaller ones and fetches no new pages."""
+    np.empty(31 * 2**20, np.uint8)

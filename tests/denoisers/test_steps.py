@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
-from jaxshrink.rules import exchanged, pooled
+from jaxshrink.rules import exchanged
 from jaxshrink.runtime import Step
 
 
@@ -16,17 +16,16 @@ def widen(factor, grids):
     """The greatest value within four samples, with zeros beyond the edges."""
     x = grids["x"]
     x = jax.lax.reduce_window(x, 0.0, jax.lax.max, (1, *[9] * (x.ndim - 1)), (1,) * x.ndim, "SAME")
-    return {"x": factor * x, "half": pooled(x)}
+    return {"x": factor * x, "half": x[:, *[slice(None, None, 2)] * (x.ndim - 1)]}
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (40, 200), (136, 88), (56, 72, 80)])
-def test_parts_overwrite_nothing_too_early(shape, rng):
+def test_parts_join_without_a_seam(shape, rng):
     x = rng.random((2, *shape), np.float32)
     expected = ndimage.maximum_filter(x, (1, *[9] * len(shape)), mode="constant")
     made = Step(widen, ("x",), reach=4, samples=1).apply(2.0, {"x": x}, shape)
-    assert made["x"] is x
-    np.testing.assert_array_equal(x, 2 * expected)
-    np.testing.assert_allclose(made["half"], pooled(expected), rtol=1e-6)
+    np.testing.assert_array_equal(made["x"], 2 * expected)
+    np.testing.assert_array_equal(made["half"], expected[:, *[slice(0, n, 2) for n in shape]])
 
 
 def test_parts_keep_64_bits():
