@@ -44,8 +44,8 @@ def denoise(
             images, and "bivariate" on the stationary transform for signals and volumes.
         channel_axis: the axis of colour or other channels. Three channels are taken as RGB.
         noise: "auto" removes whatever `estimate_noise` finds in each item, or white Gaussian
-            noise if `sigma` is given. Or "gaussian", "speckle", "poisson", "camera", a model
-            from `jaxshrink.noise`, or what `estimate_noise` found in another frame.
+            noise if `sigma` is given. Or "gaussian", "speckle", "poisson", "rician", "camera",
+            a model from `jaxshrink.noise`, or what `estimate_noise` found in another frame.
         spatial_dims: 1, 2 or 3. By default 2, or 1 for an array with a single axis.
         tile: work in tiles of this side. The result is the same, and images of different sizes
             share compiled code. By default tiles suit the image and the device.

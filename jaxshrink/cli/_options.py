@@ -37,7 +37,7 @@ class _Noise:
 class PresentNoiseOptions(_Noise):
     """For the noise that files have."""
 
-    noise: Literal["auto", "gaussian", "speckle", "poisson"] = "auto"
+    noise: Literal["auto", "gaussian", "speckle", "poisson", "rician"] = "auto"
     """The kind of noise. auto finds it out, or with --sigma takes it to be white and Gaussian."""
 
 
@@ -45,7 +45,7 @@ class PresentNoiseOptions(_Noise):
 class NoiseOptions(_Noise):
     """For the noise that is added to clean images."""
 
-    noise: Literal["gaussian", "speckle", "poisson", "camera"] = "gaussian"
+    noise: Literal["gaussian", "speckle", "poisson", "camera", "rician"] = "gaussian"
     """The kind of noise."""
 
     def noise_for(self, data_range: float) -> "NoiseModel":

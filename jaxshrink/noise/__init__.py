@@ -7,5 +7,15 @@ from jaxshrink.noise._measured import Auto, Camera, Estimating, Measured
 from jaxshrink.noise._models import Description, Gaussian, NoiseModel, Speckle, describe
 from jaxshrink.noise._poisson import Poisson
 from jaxshrink.noise._profile import HALO, Curves, along_curve
+from jaxshrink.noise._rician import Rician
 
-__all__ = ["Camera", "Correlated", "Gaussian", "Measured", "NoiseModel", "Poisson", "Speckle"]
+__all__ = [
+    "Camera",
+    "Correlated",
+    "Gaussian",
+    "Measured",
+    "NoiseModel",
+    "Poisson",
+    "Rician",
+    "Speckle",
+]

@@ -93,7 +93,7 @@ def flattest(score: Array, usable: Array, share: Any) -> Bool[Array, " windows"]
 
 
 @jax.jit
-def _level(sample: Sample) -> Float[Array, ""]:
+def level_of(sample: Sample) -> Float[Array, ""]:
     e = energies(sample)
     # Patching ties the two bands together, so that a narrow choice would bias the level.
     chosen = flattest(e.low, e.usable, jnp.where(e.patched, 0.6, _FLATTEST))
@@ -102,4 +102,4 @@ def _level(sample: Sample) -> Float[Array, ""]:
 
 def white_level(image: Any, valid: Any = None) -> Any:
     """The level of white Gaussian noise in a (channels, *spatial) image."""
-    return beside(image, _level(sample_windows(image, valid)))
+    return beside(image, level_of(sample_windows(image, valid)))

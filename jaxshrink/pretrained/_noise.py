@@ -9,7 +9,7 @@ import jax
 
 from jaxshrink._checks import check_choice
 from jaxshrink.io import read_archive, write_archive
-from jaxshrink.noise import Auto, Camera, Estimating, Gaussian, NoiseModel, Poisson, Speckle
+from jaxshrink.noise import Auto, Camera, Estimating, Gaussian, NoiseModel, Poisson, Rician, Speckle
 
 _MODELS = {
     "auto": Auto,
@@ -17,6 +17,7 @@ _MODELS = {
     "speckle": Speckle,
     "poisson": Poisson,
     "camera": Camera,
+    "rician": Rician,
 }
 
 

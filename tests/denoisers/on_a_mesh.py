@@ -66,7 +66,7 @@ def test_a_sharded_batch_is_denoised_where_it_lies(name):
 
 
 @KINDS
-@pytest.mark.parametrize("noise", ["gaussian", "speckle", "poisson"])
+@pytest.mark.parametrize("noise", ["gaussian", "speckle", "poisson", "rician"])
 def test_noise_is_estimated_where_it_lies(kind, noise):
     def denoise(x):
         return js.denoise(x, method=small("soft"), noise=noise, mask=x > 60)

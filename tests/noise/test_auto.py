@@ -139,7 +139,7 @@ def test_it_prints(photograph):
     assert {"brightness", "red-blue", "pixel"} <= {line.split()[0] for line in lines}
 
 
-@pytest.mark.parametrize("noise", ["auto", "gaussian", "poisson", "speckle"])
+@pytest.mark.parametrize("noise", ["auto", "gaussian", "poisson", "speckle", "rician"])
 def test_strength(noise, grey):
     image = grey + blurred_noise(grey.shape, 6) + 40
     removed = [

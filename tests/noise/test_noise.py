@@ -93,7 +93,7 @@ def test_speckle(kind, sigma, camera, rng, psnr):
     assert psnr(result, camera) > psnr(camera * factor, camera) + 8
 
 
-@pytest.mark.parametrize("noise", ["speckle", "poisson"])
+@pytest.mark.parametrize("noise", ["speckle", "poisson", "rician"])
 def test_sigma_zero_returns_the_input(noise, crops):
     np.testing.assert_array_equal(js.denoise(crops[0], 0, method="generic", noise=noise), crops[0])
 
