@@ -2,17 +2,21 @@
 
 import importlib.util
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pywt
 from skimage import restoration
 
+from experiments import _networks
+
 
 class Peer(NamedTuple):
     run: Callable[[np.ndarray, float, Any], np.ndarray]
     settings: tuple[Any, ...]
     module: str = "skimage"
+    weights: bool = False  # whether its one setting is the folder that holds them
 
     @property
     def installed(self) -> bool:
@@ -56,6 +60,20 @@ def block_matching(image: np.ndarray, sigma: float, _: None) -> np.ndarray:
     return bm3d.bm3d(image, sigma)
 
 
+def cube_matching(volume: np.ndarray, sigma: float) -> np.ndarray:
+    import bm4d
+
+    return bm4d.bm4d(volume, sigma)
+
+
+def dncnn(image: np.ndarray, sigma: float, weights: Path) -> np.ndarray:
+    return _networks.dncnn(weights)(image, sigma)
+
+
+def ffdnet(image: np.ndarray, sigma: float, weights: Path) -> np.ndarray:
+    return _networks.ffdnet(weights, image.ndim == 3)(image, sigma)
+
+
 PEERS = {
     "scikit-image wavelet": Peer(wavelet, ("db1", "db2", "sym4", "coif2")),
     "scikit-image cycle-spun": Peer(cycle_spun, ("db1", "db2", "sym4")),
@@ -64,4 +82,6 @@ PEERS = {
     "PyWavelets stationary": Peer(stationary, (2.5, 2.75, 3.0, 3.25)),
     "OpenCV NL-means": Peer(opencv, (0.7, 0.8, 0.9, 1.0, 1.1), "cv2"),
     "bm3d": Peer(block_matching, (None,), "bm3d"),
+    "DnCNN": Peer(dncnn, (), "onnxruntime", weights=True),
+    "FFDNet": Peer(ffdnet, (), "onnxruntime", weights=True),
 }

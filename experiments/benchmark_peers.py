@@ -2,60 +2,85 @@
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxshrink as js
 from experiments._common import RESULTS, keep, main, psnr, table
 from experiments._peers import PEERS
-from experiments._timing import in_new_process, machine, peak_megabytes, timed
+from experiments._timing import in_new_process, machine, peak_megabytes, steady, timed
 from jaxshrink.cli._terminal import complain, say
 from jaxshrink.evaluation import grid
 
+Pairs = list[tuple[np.ndarray, np.ndarray]]  # clean and noisy
 
-def with_noise(images: Any, sigma: float) -> list[tuple[np.ndarray, np.ndarray]]:
+
+def with_noise(images: Any, sigma: float) -> Pairs:
     rng = np.random.default_rng(0)
     landscape = [np.ascontiguousarray(x.T if len(x) > x.shape[1] else x) for x in images]
     return [(x, x + sigma * rng.standard_normal(x.shape, np.float32)) for x in landscape]
 
 
-def measure(name: str, pairs: list[Any], training: list[Any], sigma: float) -> list[Any]:
-    def call(image: np.ndarray, setting: Any) -> np.ndarray:
-        if name in PEERS:
-            return PEERS[name].run(image, sigma, setting)
-        return np.asarray(js.denoise(image, sigma, method=name))
+class Row(NamedTuple):
+    name: str
+    setting: Any
+    psnr: float
+    ssim: float
+    first_call: float
+    megabytes: float
+    milliseconds: float = 0.0
 
-    settings = PEERS[name].settings if name in PEERS else (None,)
+
+def denoised(name: str, image: np.ndarray, sigma: float, setting: Any) -> np.ndarray:
+    if name in PEERS:
+        return PEERS[name].run(image, sigma, setting)
+    return np.asarray(js.denoise(image, sigma, method=name))
+
+
+def measure(
+    name: str, settings: tuple[Any, ...], pairs: Pairs, training: Pairs, sigma: float
+) -> Row:
+    def on_training(setting: Any) -> float:
+        return sum(psnr(denoised(name, y, sigma, setting), x) for x, y in training)
+
     js.denoise  # noqa: B018  (Importing is no part of the first call.)
-    _, first = timed(lambda: call(pairs[0][1], settings[0]))
-    best = settings[0]
-    if len(settings) > 1:
-        best = max(settings, key=lambda s: sum(psnr(call(y, s), x) for x, y in training))
-    results, times, repeats = [], [], 1 if first > 3 and name in PEERS else 5
-    for _, image in pairs:
-        runs = [timed(functools.partial(call, image, best)) for _ in range(repeats)]
-        results.append(runs[0][0])
-        times.append(np.median([seconds for _, seconds in runs]))
+    _, first = timed(lambda: denoised(name, pairs[0][1], sigma, settings[0]))
+    best = max(settings, key=on_training) if len(settings) > 1 else settings[0]
+    results = [(denoised(name, y, sigma, best), x) for x, y in pairs]
     memory = peak_megabytes()
-    scores = [
-        (psnr(r, x), float(js.ssim(r, x, data_range=255)))
-        for r, (x, _) in zip(results, pairs, strict=True)
-    ]
-    return [
-        name,
-        "" if best is None else best,
-        *np.mean(scores, 0),
-        1e3 * np.mean(times),
-        first,
-        memory,
-    ]
+    scores = np.mean([(psnr(*pair), float(js.ssim(*pair, data_range=255))) for pair in results], 0)
+    return Row(name, best, scores[0], scores[1], first, memory)
 
 
-def chart(rows: list[list[Any]], title: str) -> Any:
+def with_times(rows: list[Row], image: np.ndarray, sigma: float) -> list[Row]:
+    calls = [functools.partial(denoised, row.name, image, sigma, row.setting) for row in rows]
+    times = steady(*calls, repeats=5)
+    return [row._replace(milliseconds=1e3 * t) for row, t in zip(rows, times, strict=True)]
+
+
+def settings_for(name: str, data: Path | None, sigma: float) -> tuple[Any, ...]:
+    """What to try, or nothing if the method has to be left out."""
+    if name not in PEERS:
+        return (None,)
+    if not PEERS[name].installed:
+        reason = "pip install '.[bench]' adds it"
+    elif not PEERS[name].weights:
+        return PEERS[name].settings
+    elif data is None or not (data / "peers").is_dir():
+        reason = "--data has to hold its weights, in a folder named peers"
+    elif name == "DnCNN" and sigma != 25:
+        reason = "its weights are for σ = 25"
+    else:
+        return (data / "peers",)
+    complain(f"{name} is left out; {reason}", "warning")
+    return ()
+
+
+def chart(rows: list[Row], title: str) -> Any:
     figure, (ax,) = grid(1, size=(9.5, 5.6))
     for ours, style in ((True, "o"), (False, "s")):
-        points = [(row[4], row[2]) for row in rows if (row[0] not in PEERS) == ours]
+        points = [(row.milliseconds, row.psnr) for row in rows if (row.name not in PEERS) == ours]
         ax.plot(
             *np.reshape(points, (-1, 2)).T, style, label="jaxshrink" if ours else "other libraries"
         )
@@ -65,11 +90,11 @@ def chart(rows: list[list[Any]], title: str) -> Any:
     ax.legend(loc="lower right")
     figure.draw_without_rendering()
     taken: list[Any] = []
-    for name, _, score, _, time, *_ in rows:
+    for row in rows:
         for dx, dy in [(6, -3), (-6, -3), (6, 4), (6, -10), (-6, 4), (-6, -10)]:
             label = ax.annotate(
-                name,
-                (time, score),
+                row.name,
+                (row.milliseconds, row.psnr),
                 (dx, dy),
                 textcoords="offset points",
                 fontsize=9,
@@ -77,7 +102,8 @@ def chart(rows: list[list[Any]], title: str) -> Any:
             )
             box = label.get_window_extent()
             covered = any(
-                box.padded(3).contains(*ax.transData.transform((r[4], r[2]))) for r in rows
+                box.padded(3).contains(*ax.transData.transform((r.milliseconds, r.psnr)))
+                for r in rows
             )
             if (dx, dy) == (-6, -10) or not (covered or box.count_overlaps(taken)):
                 taken.append(box)
@@ -96,7 +122,7 @@ def run(
     """Our methods and other libraries' on the same noisy images: quality, time and memory.
 
     Args:
-        data: the folder that holds BSD68 and BSDS500. By default the embedded images are used.
+        data: the folder that holds BSD68, BSDS500 and peers. By default the embedded images.
         images: how many test images, evenly spread over the set.
         sigma: the noise level.
         methods: ours and the peers, by name.
@@ -108,15 +134,12 @@ def run(
         else js.dataset(split="test", limit=images, crop=300)
     )
     train = js.dataset(data / "BSDS500" if data else "embedded", "train", limit=12, crop=192)
-    rows = []
+    pairs, training, rows = with_noise(test, sigma), with_noise(train, sigma), []
     for name in methods:
-        if name in PEERS and not PEERS[name].installed:
-            complain(f"{name} is left out; pip install '.[bench]' adds it", "warning")
-            continue
-        rows.append(
-            in_new_process(measure, name, with_noise(test, sigma), with_noise(train, sigma), sigma)
-        )
-        say(f"{name}: {rows[-1][2]:.2f} dB, {rows[-1][4]:.1f} ms", error=True)
+        if settings := settings_for(name, data, sigma):
+            rows.append(in_new_process(measure, name, settings, pairs, training, sigma))
+            say(f"{name}: {rows[-1].psnr:.2f} dB", error=True)
+    ranked = sorted(in_new_process(with_times, rows, pairs[0][1], sigma), key=lambda r: -r.psnr)
     header = [
         "method",
         "tuned setting",
@@ -126,13 +149,13 @@ def run(
         "first call (s)",
         "peak memory (MB)",
     ]
-    ranked = sorted(rows, key=lambda row: -row[2])
-    table(
-        out,
-        "peers",
-        header,
-        [[n, str(s), p, f"{q:.3f}", f"{t:.1f}", f, f"{m:.0f}"] for n, s, p, q, t, f, m in ranked],
-    )
+
+    def cells(row: Row) -> list[Any]:
+        tuned = "" if row.setting is None or isinstance(row.setting, Path) else str(row.setting)
+        costs = f"{row.milliseconds:.1f}", row.first_call, f"{row.megabytes:.0f}"
+        return [row.name, tuned, row.psnr, f"{row.ssim:.3f}", *costs]
+
+    table(out, "peers", header, map(cells, ranked))
     source = "BSD68" if data else "embedded"
     keep(out, "peers", chart(ranked, f"{len(test)} {source} images at σ = {sigma:g} ({machine()})"))
 

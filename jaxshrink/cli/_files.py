@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from pathlib import Path
 
 import numpy as np
@@ -127,7 +128,12 @@ def _run(
     return np.asarray(result)
 
 
-def _tile(shape: tuple[int, ...]) -> int:
-    """One of a few sides, so that a folder of many sizes shares its compiled code."""
+def _tile(shape: tuple[int, ...]) -> int | None:
+    """One of a few sides, so that a folder of many sizes shares its compiled code.
+
+    On a large image or volume, the overlap of such tiles would cost more than compiling does.
+    """
+    if math.prod(shape) > (math.inf, 2**21, 64**3)[len(shape) - 1]:
+        return None
     sides = ((2**10, 2**16), (128, 256, 512), (32, 64))[len(shape) - 1]
     return next((side for side in sides if side >= max(shape)), sides[-1])

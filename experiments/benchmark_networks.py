@@ -1,0 +1,107 @@
+"""The default beside DnCNN and FFDNet: quality on the same noise, and time in turns."""
+
+import functools
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import skimage.data
+
+import jaxshrink as js
+from experiments import _peers
+from experiments._common import RESULTS, main, noisy, psnr, table
+from experiments._timing import machine, steady, timed
+from jaxshrink import cli
+from jaxshrink._checks import check_choice
+
+PARTS = ("quality", "time", "command")
+SIGMA = 25.0
+# Each size, and how often to time it.
+SIZES = {(321, 481): 15, (2000, 3000): 2}
+
+
+def ours(image: np.ndarray, sigma: float, method: str | None) -> np.ndarray:
+    axis = -1 if image.ndim == 3 else None
+    return np.asarray(js.denoise(image, sigma, method=method, channel_axis=axis))
+
+
+def photograph(shape: tuple[int, int], colour: bool) -> np.ndarray:
+    piece = skimage.data.astronaut() if colour else skimage.data.camera()
+    widths = [(0, n) for n in shape] + [(0, 0)] * colour
+    return noisy(np.pad(piece, widths, "symmetric")[: shape[0], : shape[1]], SIGMA)
+
+
+def quality(data: Path, rivals: dict[str, Any], out: Path) -> None:
+    rows = []
+    for name in ("BSD68", "Set12", "Urban25"):
+        pairs = [(x, noisy(x, SIGMA, i)) for i, x in enumerate(js.dataset(data / name))]
+        scores = [[psnr(run(y, SIGMA), x) for run in rivals.values()] for x, y in pairs]
+        rows.append([name, *np.mean(scores, 0)])
+    table(out, "networks-quality", [f"PSNR at σ = {SIGMA:g}", *rivals], rows)
+
+
+def times(rivals: dict[str, Any], out: Path) -> None:
+    rows = []
+    for colour in (False, True):
+        for shape, repeats in SIZES.items():
+            image = photograph(shape, colour)
+            # DnCNN's weights are for grey, and it would take minutes on the large image.
+            names = [n for n in rivals if n != "DnCNN" or not (colour or image.size > 1e6)]
+            calls = [functools.partial(rivals[name], image, SIGMA) for name in names]
+            seconds = dict(zip(names, steady(*calls, repeats=repeats), strict=True))
+            cells = {
+                n: f"{1e3 * t:.0f} ms, {seconds['FFDNet'] / t:.1f}×" for n, t in seconds.items()
+            }
+            size = f"{shape[0]}×{shape[1]} {'colour' if colour else 'grey'}"
+            rows.append([size, *[cells.get(name, "") for name in rivals]])
+    table(out, "networks-time", [machine(), *rivals], rows)
+
+
+def command(out: Path) -> None:
+    """On a NumPy file, which needs no coding, and after a call that compiles."""
+    image = photograph((4000, 6000), colour=False).clip(0, 255).astype(np.uint8)
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder) / "noisy.npy", Path(folder) / "clean.npy"
+        np.save(source, image)
+        arguments = ["denoise", str(source), "-o", str(target), "--overwrite"]
+        js.denoise(image)
+        _, called = timed(lambda: js.denoise(image))
+        status, commanded = timed(lambda: cli.main(arguments))
+    if status:
+        raise ValueError("the command failed, so its time means nothing")
+    rows = [["`js.denoise`", f"{called:.1f}"], ["`jaxshrink denoise`", f"{commanded:.1f}"]]
+    table(out, "command", ["24 megapixels of grey", "seconds"], rows)
+
+
+def run(
+    data: Path,
+    parts: tuple[str, ...] = PARTS,
+    methods: tuple[str, ...] = (),
+    out: Path = RESULTS / "peers",
+) -> None:
+    """The default beside DnCNN and FFDNet: quality on the same noise, and time in turns.
+
+    Args:
+        data: the folder that holds BSD68, Set12, Urban25 and peers.
+        parts: any of quality, time, and command, which times the command against the library.
+        methods: more of ours, by name or file.
+        out: where the tables go.
+    """
+    for part in parts:
+        check_choice("part", part, PARTS)
+    rivals = {
+        name or "the default": functools.partial(ours, method=name) for name in (None, *methods)
+    }
+    for name, network in {"FFDNet": _peers.ffdnet, "DnCNN": _peers.dncnn}.items():
+        rivals[name] = functools.partial(network, weights=data / "peers")
+    if "quality" in parts:
+        quality(data, rivals, out)
+    if "time" in parts:
+        times(rivals, out)
+    if "command" in parts:
+        command(out)
+
+
+if __name__ == "__main__":
+    main(run)
