@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxshrink._arrays import EXACT, materialise, pad_last
+from jaxshrink._arrays import EXACT, along, materialise, pad_last
 
 Grid = Float[Array, "features ..."]
 # Features of each window, and of each 2×2 group of windows.
@@ -49,8 +49,9 @@ def _mixed(context: Grid, live: Grid, weights: Mapping[str, Array], prefix: str 
 def pooled(x: Grid) -> Grid:
     """The means on a grid half as fine. An odd side is made even with zeros."""
     x = pad_last(x, [(0, n % 2) for n in x.shape[1:]])
-    x = x[:, ::2] + x[:, 1::2]
-    return materialise(x[..., ::2] + x[..., 1::2]) / 4
+    for axis in range(1, x.ndim):
+        x = along(x, axis, 0, None, 2) + along(x, axis, 1, None, 2)
+    return materialise(x) / 2 ** (x.ndim - 1)
 
 
 def context_gains(

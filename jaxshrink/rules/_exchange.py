@@ -47,7 +47,9 @@ def exchanged(context: Grid, live: Grid, weights: Mapping[str, Array]) -> Grid:
 
 def repeated(x: Grid) -> Grid:
     """The same values on a grid twice as fine."""
-    return x.repeat(2, 2).repeat(2, 1)
+    for axis in range(x.ndim - 1, 0, -1):
+        x = x.repeat(2, axis)
+    return x
 
 
 def doubtful(w: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Half-overlapping 4×4 windows, for filter banks that are a matrix product per window.
+"""Half-overlapping windows of side 4, for filter banks that are a matrix product per window.
 
 Images are held as 2×2 blocks, samples first. A window is then four neighbouring blocks, and
-neither cutting nor overlap-adding needs a strided access.
+neither cutting nor overlap-adding needs a strided access. In a volume, a block is 2×2×2.
 """
 
 import functools
@@ -11,56 +11,72 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshrink._arrays import centred, materialise, pad_last
+from jaxshrink._arrays import along, centred, materialise, pad_last
 from jaxshrink.transforms._dct import dct_matrix
 
 STRIDE, SIDE = 2, 4
-_CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
-def to_blocks(x: Float[Array, "channels height width"]) -> Float[Array, "block rows columns"]:
-    channels, height, width = x.shape
-    x = x.reshape(channels, height // STRIDE, STRIDE, width // STRIDE, STRIDE)
-    return materialise(x.transpose(2, 4, 0, 1, 3).reshape(-1, height // STRIDE, width // STRIDE))
+def _corners(dims: int) -> list[tuple[int, ...]]:
+    return list(np.ndindex((2,) * dims))
 
 
-def from_blocks(x: Float[Array, "block rows columns"]) -> Float[Array, "channels height width"]:
-    _, rows, columns = x.shape
-    x = x.reshape(STRIDE, STRIDE, -1, rows, columns).transpose(2, 3, 0, 4, 1)
-    return x.reshape(-1, rows * STRIDE, columns * STRIDE)
+def _in_blocks(shape: tuple[int, ...]) -> list[int]:
+    """Each axis as two: which block, and where in it."""
+    return [n for size in shape for n in (size // STRIDE, STRIDE)]
 
 
-def windows(blocks: Float[Array, "block rows columns"]) -> Float[Array, "window rows-1 columns-1"]:
-    _, rows, columns = blocks.shape
-    corners = [blocks[:, i : rows - 1 + i, j : columns - 1 + j] for i, j in _CORNERS]
+def _samples_first(dims: int) -> list[int]:
+    """The order of (channels, *`_in_blocks`) that puts a block's samples and channels first."""
+    return [*range(2, 2 * dims + 1, 2), 0, *range(1, 2 * dims, 2)]
+
+
+def to_blocks(x: Float[Array, "channels ..."]) -> Float[Array, "block ..."]:
+    split = _in_blocks(x.shape[1:])
+    x = x.reshape(len(x), *split).transpose(_samples_first(x.ndim - 1))
+    return materialise(x.reshape(-1, *split[::2]))
+
+
+def from_blocks(x: Float[Array, "block ..."]) -> Float[Array, "channels ..."]:
+    dims, counts = x.ndim - 1, x.shape[1:]
+    x = x.reshape(*[STRIDE] * dims, -1, *counts).transpose(np.argsort(_samples_first(dims)))
+    return x.reshape(-1, *[n * STRIDE for n in counts])
+
+
+def windows(blocks: Float[Array, "block ..."]) -> Float[Array, "window ..."]:
+    """Along each axis, there is one window fewer than there are blocks."""
+    counts = blocks.shape[1:]
+    corners = [
+        blocks[:, *[slice(i, n - 1 + i) for i, n in zip(corner, counts, strict=True)]]
+        for corner in _corners(len(counts))
+    ]
     return materialise(jnp.concatenate(corners))
 
 
-def overlap_average(
-    x: Float[Array, "window rows columns"],
-) -> Float[Array, "block rows+1 columns+1"]:
+def overlap_average(x: Float[Array, "window ..."]) -> Float[Array, "block ..."]:
     """The inverse of `windows`, but for the outermost blocks."""
-    parts = zip(jnp.split(x, 4), _CORNERS, strict=True)
+    corners = _corners(x.ndim - 1)
     placed = [
-        jax.lax.pad(p, x.dtype.type(0), [(0, 0, 0), (i, 1 - i, 0), (j, 1 - j, 0)])
-        for p, (i, j) in parts
+        jax.lax.pad(part, x.dtype.type(0), [(0, 0, 0), *[(i, 1 - i, 0) for i in corner]])
+        for part, corner in zip(jnp.split(x, len(corners)), corners, strict=True)
     ]
-    return materialise(functools.reduce(jnp.add, placed) / 4)
+    return materialise(functools.reduce(jnp.add, placed) / len(corners))
 
 
-def touching(inside: Bool[Array, "height width"]) -> Bool[Array, "rows columns"]:
+def touching(inside: Bool[Array, "..."]) -> Bool[Array, "..."]:
     """Which windows hold a marked pixel."""
-    height, width = inside.shape
-    blocks = inside.reshape(height // STRIDE, STRIDE, width // STRIDE, STRIDE).any((1, 3))
-    rows = blocks[:-1] | blocks[1:]
-    return materialise(rows[:, :-1] | rows[:, 1:])
+    marked = inside.reshape(_in_blocks(inside.shape)).any(tuple(range(1, 2 * inside.ndim, 2)))
+    for axis in range(inside.ndim):
+        marked = along(marked, axis, 0, -1) | along(marked, axis, 1, None)
+    return materialise(marked)
 
 
-def dct_filters(channels: int) -> Float[np.ndarray, "window bands"]:
+def dct_filters(channels: int, dims: int = 2) -> Float[np.ndarray, "window bands"]:
     """The orthonormal DCT of each channel, for the sample order of `windows`."""
-    basis = np.kron(dct_matrix(SIDE), dct_matrix(SIDE)).T
-    basis = basis.reshape(2, STRIDE, 2, STRIDE, -1).transpose(0, 2, 1, 3, 4).reshape(SIDE**2, -1)
-    return np.kron(basis, np.eye(channels))
+    basis = functools.reduce(np.kron, [dct_matrix(SIDE)] * dims).T
+    blocks_first = [*range(0, 2 * dims, 2), *range(1, 2 * dims, 2), 2 * dims]
+    basis = basis.reshape(*_in_blocks((SIDE,) * dims), -1).transpose(blocks_first)
+    return np.kron(basis.reshape(SIDE**dims, -1), np.eye(channels))
 
 
 def means(x: Float[Array, "1 height width"]) -> Float[Array, "1 rows columns"]:
