@@ -24,7 +24,9 @@ def namespace(*trees: Any) -> ModuleType:
 
 def beside(image: Any, found: Any) -> Any:
     """What was computed from a host array, on the host too, where NumPy compiles nothing."""
-    return found if isinstance(image, jax.Array) or is_traced(found) else jax.device_get(found)
+    if isinstance(image, jax.Array) or is_traced(found):
+        return found
+    return jax.device_get(jax.block_until_ready(found))  # Only waiting raises a failed allocation.
 
 
 def working_dtype(dtype: Any) -> np.dtype:

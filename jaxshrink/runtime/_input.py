@@ -1,5 +1,6 @@
 """The caller's arrays, checked and laid out once."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -52,7 +53,7 @@ class Input(Pytree):
             sigma = sigma.astype(working_dtype(x.dtype))
         bounds = None
         if not is_traced(x, valid):
-            with jax.ensure_compile_time_eval():
+            with _at_once(x, valid):
                 where = None if valid is None else layout.arrange(valid)
                 bounds = value_range(layout.arrange(x), len(layout.batch), where)
         return cls(arrays=Item(x, sigma, valid), bounds=bounds, layout=layout)
@@ -140,12 +141,17 @@ def value_range(x: Any, batch_axes: int = 0, valid: Any = None) -> tuple[Any, An
 def checked_sigma(sigma: Any, name: str = "sigma") -> Any:
     sigma = as_array(sigma, name)
     if not is_traced(sigma):
-        with jax.ensure_compile_time_eval():
+        with _at_once(sigma):
             low, high = float(sigma.min()), float(sigma.max())
         if not 0 <= low <= high < math.inf:
             worst = high if low >= 0 else low
             raise ValueError(f"{name} must be finite and not negative, but it holds {worst:g}")
     return sigma
+
+
+def _at_once(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
+    """Work on known JAX arrays is not staged into the caller's program. NumPy's never is."""
+    return contextlib.nullcontext() if namespace(arrays) is np else jax.ensure_compile_time_eval()
 
 
 def _with_axes_of(shape: tuple[int, ...], sigma: Any, layout: Layout) -> Any:

@@ -47,12 +47,11 @@ def restore(model: Tiled, noise: NoiseModel, given: Input, **options: Any) -> Ar
         with _devices.outside_callers_mesh():
             streamed = dataclasses.replace(job, streamed=True)
             models = [m for m in (model, job.for_uneven_noise) if m is not None]
-            stepwise = any(
-                streamed.plan(m, layout.channels, layout.spatial).stepwise for m in models
-            )
+            sizes = layout.channels, layout.spatial
+            stepwise = any(m._has_steps and streamed.plan(m, *sizes).stepwise for m in models)
             whole = (small and not _devices.on_cpu()) or (plan.lone and job.tile is None)
             if given.count == 1 and whole and not stepwise:
-                return _whole(job, given)
+                return _whole(job, given).block_until_ready()
             return _tile_by_tile(streamed, given)
 
 
@@ -104,7 +103,7 @@ def _whole(job: Job, given: Input) -> Array:
 
     def run(model: Tiled, planes: Planes, scale: Scale, plan: Plan) -> Array:
         planes = planes._replace(pixels=planes.pixels.astype(given.dtype, copy=False))
-        return denoise_traced(model, planes, scale, None, plan).block_until_ready()
+        return denoise_traced(model, planes, scale, None, plan)
 
     [(index, item)] = given.items()
     result = restore_item(job, item, run, [bound[index] for bound in given.bounds])

@@ -92,9 +92,13 @@ class Haar(OnAxes):
 
     def _split(self, x: Array, k: int) -> Bands:
         dims, step = self.spatial_dims, 2**k
+        # Cutting out each corner of the windows first lets the compiler fuse all the arithmetic.
         bands = [self._wrap(x, 0, step)]
         for axis in range(-dims, 0):
-            pairs = [(along(b, axis, 0, -step), along(b, axis, step, None)) for b in bands]
+            bands = [along(b, axis, *ends) for b in bands for ends in [(0, -step), (step, None)]]
+        half = len(bands) // 2
+        for _ in range(dims):
+            pairs = zip(bands[:half], bands[half:], strict=True)
             bands = [band for a, b in pairs for band in (a + b, a - b)]
         return tuple(materialise_gradient(band * 0.5 ** (dims / 2)) for band in bands)
 
@@ -103,6 +107,8 @@ class Haar(OnAxes):
         spare = (high[0].shape[-1] - low.shape[-1]) // 2
         bands = [self._wrap(b, step, 0) for b in (low, *(trim(b, spare, dims) for b in high))]
         for axis in range(-1, -dims - 1, -1):
+            if axis == -3:  # Fused, three axes take several times as long.
+                bands = materialise(bands)
             bands = [
                 along(a + d, axis, step, None) + along(a - d, axis, 0, -step)
                 for a, d in zip(bands[::2], bands[1::2], strict=True)
