@@ -12,9 +12,21 @@ import jaxshrink as js
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
 def random_crop(picture: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
     y, x = (rng.integers(n - side + 1) for n in picture.shape[:2])
     return picture[y : y + side, x : x + side].astype(np.float32)
+
+
+def resized(planes: np.ndarray, side: int) -> np.ndarray:
+    """(channels, side, side), from floats with the channels first."""
+    images = [
+        Image.fromarray(plane).resize((side, side), Image.Resampling.BICUBIC) for plane in planes
+    ]
+    return np.stack([np.asarray(image) for image in images])
 
 
 class Scenes:
@@ -32,8 +44,10 @@ class Scenes:
     def draw(self, rng: np.random.Generator, *, enlarged: float, dark: float = 0.4) -> np.ndarray:
         """`enlarged` and `dark` are the odds of a picture that is smooth per pixel, or dim."""
         kind = rng.choice(4, p=[0.8, 0.08, 0.09, 0.03])
-        if kind == 0:
-            picture = self._photograph(rng, rng.random() < enlarged)
+        if kind == 0 and rng.random() < enlarged:
+            picture = self._photograph(rng, True)
+        elif kind == 0:
+            picture = self._texture(rng) if rng.random() < 0.3 else self._photograph(rng, False)
         else:
             picture = (self.text, self.shapes, self.stars)[kind - 1](rng)
         picture = np.rot90(picture, int(rng.integers(4))).clip(0, 255)
@@ -57,10 +71,21 @@ class Scenes:
             crop += rng.uniform(0, 3) * (crop - gaussian_filter(crop, (1.2, 1.2, 0)))
         return crop
 
+    def _texture(self, rng: np.random.Generator) -> np.ndarray:
+        """A piece without a smooth spot, which looks like noise, mirrored to fill the picture."""
+
+        def least_detail(piece: np.ndarray) -> float:
+            return gaussian_filter(abs(np.diff(piece[..., 1])), 4).min()
+
+        size = int(rng.integers(64, 160))
+        piece = max((self._crop(rng, size) for _ in range(rng.integers(2, 12))), key=least_detail)
+        zoom = np.exp(rng.uniform(-0.5, 0.5)) if rng.random() < 0.6 else 1
+        planes = resized(np.moveaxis(piece, -1, 0), round(size * zoom))
+        filled = np.pad(np.dstack(list(planes)), [(0, self._side)] * 2 + [(0, 0)], "symmetric")
+        return filled[: self._side, : self._side]
+
     def _resized(self, picture: np.ndarray) -> np.ndarray:
-        size, planes = (self._side, self._side), np.moveaxis(picture, -1, 0)
-        resized = [Image.fromarray(p).resize(size, Image.Resampling.BICUBIC) for p in planes]
-        return np.dstack([np.asarray(plane) for plane in resized])
+        return np.dstack(list(resized(np.moveaxis(picture, -1, 0), self._side)))
 
     def _drawn(self, canvas: Image.Image, rng: np.random.Generator) -> np.ndarray:
         """A drawing of twice the size, as a lens would show it, under uneven light."""

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 import jaxshrink as js
-from experiments._scenes import LUMA, Scenes
+from experiments._scenes import LUMA, Scenes, log_uniform, resized
 
 KINDS = ("camera", "photons", "white", "coloured", "clean")
 KERNEL_SIDE = 31
@@ -56,22 +56,32 @@ def simulate(scenes: Scenes, kind: str, channels: int, rng: np.random.Generator)
     return pair._replace(clean=pair.clean.astype(np.float32), noisy=pair.noisy.astype(np.float32))
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
 def _normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return rng.standard_normal(shape, np.float32)
 
 
 def _camera(clean: np.ndarray, rng: np.random.Generator) -> Pair:
-    key, sigma = jax.random.key(rng.integers(2**31)), _log_uniform(rng, 1.5, 40)
-    noisy = np.asarray(_photographed(key, np.moveaxis(clean, 0, -1), sigma))
-    return Pair(clean, np.moveaxis(noisy, -1, 0).round(), False)
+    key, sigma = jax.random.key(rng.integers(2**31)), log_uniform(rng, 1.5, 40)
+
+    def noise_of(picture: np.ndarray) -> np.ndarray:
+        noisy = _photographed(key, np.moveaxis(picture, 0, -1), sigma)
+        return np.moveaxis(np.asarray(noisy), -1, 0) - picture
+
+    if rng.random() < 0.65 or sigma > 15:
+        return Pair(clean, (clean + noise_of(clean)).round(), False)
+    # Coarser grain, as after a digital zoom or a camera's strongest smoothing.
+    side = clean.shape[-1]
+    small = round(side / log_uniform(rng, 1.15, 2.8))
+    padded = np.pad(resized(clean, small), [(0, 0)] + [(0, side - small)] * 2, "symmetric")
+    noise = resized(noise_of(padded)[:, :small, :small], side)
+    return Pair(clean, (clean + noise).clip(0, 255).round(), False)
 
 
 def _saved_as_jpeg(pair: Pair, rng: np.random.Generator) -> Pair:
-    """The clean picture loses the same colour resolution, since that loss is not noise."""
+    """The clean picture loses the same colour resolution, and half of the detail that JPEG drops.
+
+    A long average of such files would lose them too, so that loss is not noise.
+    """
     subsampling = rng.choice(["4:2:0", "4:2:2", "4:4:4"], p=[0.7, 0.2, 0.1])
     y, x = rng.integers(8, size=2) * (rng.random() < 0.5)  # A crop's blocks may start anywhere.
 
@@ -81,7 +91,9 @@ def _saved_as_jpeg(pair: Pair, rng: np.random.Generator) -> Pair:
         image.save(file, "JPEG", quality=quality, subsampling=str(subsampling))
         return np.moveaxis(np.atleast_3d(np.asarray(Image.open(file))), -1, 0)[:, y:, x:]
 
-    return Pair(saved(pair.clean, 100), saved(pair.noisy, int(rng.integers(68, 98))), False)
+    quality = int(rng.integers(68, 98))
+    clean = saved(pair.clean, 100) / 2 + saved(pair.clean, quality) / 2
+    return Pair(clean, saved(pair.noisy, quality), False)
 
 
 def _photons(clean: np.ndarray, rng: np.random.Generator) -> Pair:
@@ -89,8 +101,8 @@ def _photons(clean: np.ndarray, rng: np.random.Generator) -> Pair:
     if rng.random() < 0.75:  # Bright structures on a dark ground.
         ground = np.quantile(clean, rng.uniform(0, 0.7))
         light = (clean - ground).clip(0) / max(clean.max() - ground, 1)
-        clean = light ** rng.uniform(1, 2) * rng.uniform(60, 300) + _log_uniform(rng, 0.3, 20)
-    gain, read = _log_uniform(rng, 0.15, 15), _log_uniform(rng, 0.3, 10)
+        clean = light ** rng.uniform(1, 2) * rng.uniform(60, 300) + log_uniform(rng, 0.3, 20)
+    gain, read = log_uniform(rng, 0.15, 15), log_uniform(rng, 0.3, 10)
     noise = gain * rng.poisson(clean / gain) - clean + read * _normal(rng, clean.shape)
     if (chance := rng.random()) < 0.25:
         radius = rng.uniform(0.4, 1.4)
@@ -103,14 +115,14 @@ def _photons(clean: np.ndarray, rng: np.random.Generator) -> Pair:
     elif chance < 0.55:  # A scanner's slow amplifier.
         noise = gaussian_filter(noise, (0, *rng.permutation([0, rng.uniform(0.3, 0.9)])))
     if chance < 0.45:
-        noise += _normal(rng, clean.shape) * noise.std() * _log_uniform(rng, 0.03, 0.4)
+        noise += _normal(rng, clean.shape) * noise.std() * log_uniform(rng, 0.03, 0.4)
     offset = rng.uniform(0, 15) * (rng.random() < 0.6)
     noisy = (clean + offset + noise).clip(0, 255).round()
     return Pair((clean + offset).clip(0, 255), noisy, False)
 
 
 def _white(clean: np.ndarray, rng: np.random.Generator) -> Pair:
-    sigma, unequal = _log_uniform(rng, 2, 70), len(clean) == 3 and rng.random() < 0.25
+    sigma, unequal = log_uniform(rng, 2, 70), len(clean) == 3 and rng.random() < 0.25
     factors = np.exp(rng.uniform(-1.8, 0, (3, 1, 1)) * (rng.random((3, 1, 1)) < 0.7))
     noisy = clean + sigma * (factors if unequal else 1) * _normal(rng, clean.shape)
     stored = noisy.clip(0, 255).round() if rng.random() < 0.35 else noisy
@@ -123,11 +135,11 @@ def _coloured(clean: np.ndarray, rng: np.random.Generator) -> Pair:
     side, varies = clean.shape[-1], rng.random() < 0.3
     kernel = _kernel(rng, white=varies and rng.random() < 0.6)
     white = _normal(rng, (len(clean), side + KERNEL_SIDE - 1, side + KERNEL_SIDE - 1))
-    sigma = np.full((side, side), _log_uniform(rng, 3, 50), np.float32)
+    sigma = np.full((side, side), log_uniform(rng, 3, 50), np.float32)
     if varies:
         cells = int(rng.integers(2, 6))
         steps = np.kron(rng.normal(size=(cells, cells)), np.ones((side // cells + 1,) * 2))
-        sigma *= np.exp(0.6 * gaussian_filter(steps[:side, :side], _log_uniform(rng, 0.5, 20)))
+        sigma *= np.exp(0.6 * gaussian_filter(steps[:side, :side], log_uniform(rng, 0.5, 20)))
     noise = fftconvolve(white, kernel[None], "valid", axes=(1, 2))
     return Pair(clean, clean + sigma * noise, False, kernel, sigma)
 
@@ -136,14 +148,14 @@ def _kernel(rng: np.random.Generator, white: bool) -> np.ndarray:
     y, x = np.indices((KERNEL_SIDE, KERNEL_SIDE)) - KERNEL_SIDE // 2
     angle = rng.choice([0, np.pi / 2, rng.uniform(0, np.pi)])
     along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-    radius, wide = np.hypot(x, y), _log_uniform(rng, 1.5, 9)
+    radius, wide = np.hypot(x, y), log_uniform(rng, 1.5, 9)
 
     def blob(length: float, breadth: float) -> np.ndarray:
         return np.exp(-((along / length) ** 2) / 2 - (across / breadth) ** 2 / 2)
 
     kernels = [
         blob(*rng.uniform(0.3, 1.6, 2)),
-        blob(_log_uniform(rng, 1, 16), rng.uniform(0.1, 0.5)),  # Stripes.
+        blob(log_uniform(rng, 1, 16), rng.uniform(0.1, 0.5)),  # Stripes.
         (abs(x) <= rng.integers(3)) * (abs(y) <= rng.integers(16)) * 1.0,
         (abs(y) <= rng.integers(2)) * (abs(x) <= rng.integers(16)) * 1.0,
         blob(wide, wide) * np.cos(rng.uniform(0.5, 3) * along),  # A wave,

@@ -12,24 +12,25 @@ import jaxshrink as js
 from experiments._common import main
 from experiments._scenes import Scenes
 from experiments._simulation import KERNEL_SIDE, KINDS, Pair, simulate
-from experiments._training import Recipe, train
+from experiments._training import Recipe, train, train_and_save
 from jaxshrink._arrays import centred, pad_last, trim
-from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import AwareCascade
 from jaxshrink.io import content_digest
 from jaxshrink.noise import HALO, along_curve, autocorrelation
 from jaxshrink.pretrained import FOLDER
 from jaxshrink.runtime import opponent_levels, to_opponent, tuned_jit
 
-SIDE, CROP, RIM = 192, 64, 4
+SIDE, CROP, RIM = 192, 64, AwareCascade._design.rim
 # Each crop of a batch comes from a picture of its own, and a picture gives a crop to eight steps.
 BATCH, USES = 4, 8
 RECIPES = {
-    "cascade-aware": Recipe(1, 40, 48, 6, steps=16_000, learning_rate=3e-3),
-    "cascade-aware-colour": Recipe(3, 48, 64, 4, steps=16_000, learning_rate=3e-3),
+    "cascade-aware": Recipe(1, 40, 56, 7, steps=16_000, learning_rate=3e-3),
+    "cascade-aware-colour": Recipe(3, 48, 64, 5, steps=24_000, learning_rate=3e-3),
 }
 # By the number of channels, the odds of each of KINDS.
 MIX = {1: (0.2, 0.32, 0.05, 0.41, 0.02), 3: (0.68, 0.05, 0.07, 0.18, 0.02)}
+# Real noise is read less well than simulated noise. This is the spread of log σ that is added.
+MISREADING = 0.15
 
 
 class Prepared(NamedTuple):
@@ -40,7 +41,7 @@ class Prepared(NamedTuple):
     yardstick: Any  # the squared error of the start, over the whole picture
 
 
-def described(pair: Pair) -> tuple[Any, Any, Any, Any]:
+def described(pair: Pair, rng: np.random.Generator) -> tuple[Any, Any, Any, Any]:
     """σ, the autocorrelation, a map and the curves: known for a kernel, and else estimated."""
     if pair.kernel is not None and pair.sigma is not None:
         channels, sigma = len(pair.noisy), pair.sigma.mean()
@@ -50,7 +51,9 @@ def described(pair: Pair) -> tuple[Any, Any, Any, Any]:
     # With as many lags as a kernel's, so that both fit into one batch.
     spare = KERNEL_SIDE - profile.kernels.shape[-1]
     correlation = np.pad(profile.correlation(), [(0, 0), (spare, spare), (spare, spare)])
-    return profile.sigma, correlation, None, profile.curves
+    factor = np.exp(MISREADING * rng.normal())
+    curves = profile.curves._replace(bias=profile.curves.bias / factor)
+    return factor * profile.sigma, correlation, None, curves
 
 
 @tuned_jit()
@@ -95,7 +98,7 @@ def pictures(model: Any, scenes: Scenes, seed: tuple[int, ...], count: int) -> l
         rng = np.random.default_rng([*seed, index])
         while True:
             pair = simulate(scenes, rng.choice(KINDS, p=MIX[model.channels]), model.channels, rng)
-            description = jax.tree.map(np.float32, described(pair))
+            description = jax.tree.map(np.float32, described(pair, rng))
             if description[0].max() > 0.02:  # Nothing can be learned from a blank picture.
                 break
         made.append(jax.device_get(prepare(model, pair.clean, pair.noisy, description)))
@@ -140,7 +143,11 @@ def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str
         gains = [-10 * np.log10(score(model, picture)) for picture in held_out]
         return {"dB over the start": float(np.mean(gains))}
 
-    notes = {"training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}"}
+    notes = {
+        "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
+        "mix": dict(zip(KINDS, MIX[recipe.channels], strict=True)),
+        "misreading": MISREADING,
+    }
     return train(untrained, recipe, loss, batch, validate, checkpoint, notes)
 
 
@@ -158,12 +165,7 @@ def run(
         out: where the parameter files go.
         checkpoints: where the state of training is kept.
     """
-    for name in models:
-        check_choice("model", name, RECIPES)
-    for name in models:
-        model, notes = trained(RECIPES[name], data / "BSDS500", checkpoints / f"{name}.checkpoint")
-        command = f"python -m experiments.train_aware_cascade --models {name}"
-        js.save(model, out / f"{name}.safetensors", notes=notes | {"command": command})
+    train_and_save("train_aware_cascade", trained, RECIPES, models, (data, out, checkpoints))
 
 
 if __name__ == "__main__":

@@ -20,13 +20,14 @@ from jaxshrink.runtime import to_opponent
 
 CROP, BATCH = 80, 4
 RECIPES = {
-    "cascade-deep": Recipe(1, 48, 80, 6, steps=90_000, learning_rate=2e-3),
-    "cascade-deep-colour": Recipe(3, 48, 64, 6, steps=30_000, learning_rate=2e-3),
+    "cascade-deep": Recipe(1, 32, 72, 7, steps=150_000, learning_rate=2e-3),
+    "cascade-deep-colour": Recipe(3, 40, 56, 7, steps=60_000, learning_rate=2e-3),
 }
 # The odds of a photograph as it is, of one that is scaled down, and of each drawn kind.
 SCENES = {"photograph": 0.78, "smaller": 0.07, "facades": 0.13, "shapes": 0.015, "text": 0.005}
 # The odds of each range of σ, within which its logarithm is drawn evenly.
-LEVELS = {(9, 55): 0.87, (1, 110): 0.11, (0.01, 1): 0.02}
+Levels = dict[tuple[float, float], float]
+LEVELS: Levels = {(12, 30): 0.25, (9, 55): 0.63, (1, 110): 0.1, (0.01, 1): 0.02}
 
 
 class Crop(NamedTuple):
@@ -51,16 +52,21 @@ def clean_crop(photographs: Any, scenes: Scenes, rng: np.random.Generator) -> np
     return np.rot90(crop, int(rng.integers(4)))[:: rng.choice([1, -1])].astype(np.float32)
 
 
-def with_noise(clean: np.ndarray, border: int, rng: np.random.Generator) -> Crop:
-    low, high = list(LEVELS)[rng.choice(len(LEVELS), p=list(LEVELS.values()))]
+def with_noise(
+    clean: np.ndarray,
+    sizes: np.ndarray,
+    levels: Levels,
+    border: int,
+    rng: np.random.Generator,
+) -> Crop:
+    """`clean` is cut down to `sizes`, as an image's sides need not be multiples of a period."""
+    low, high = list(levels)[rng.choice(len(levels), p=list(levels.values()))]
     sigma = np.float32(np.exp(rng.uniform(np.log(low), np.log(high))))
-    # An image's sides need not be multiples of the model's period.
-    height, width = CROP - rng.integers(8, size=2) * (rng.random(2) < 0.2)
-    clean = (clean[:, :height, :width] - clean.mean()) / sigma
+    widths = [(border, border + whole - n) for whole, n in zip(clean.shape[1:], sizes, strict=True)]
+    clean = (clean[:, *map(slice, sizes)] - clean.mean()) / sigma
     noisy = clean + rng.standard_normal(clean.shape, np.float32)
-    widths = [(border, border + CROP - n) for n in (height, width)]
     noisy, clean = (np.pad(x, [(0, 0), *widths], "symmetric") for x in (noisy, clean))
-    return Crop(noisy, clean, np.pad(np.ones((height, width), bool), widths), sigma)
+    return Crop(noisy, clean, np.pad(np.ones(sizes, bool), widths), sigma)
 
 
 def loss(model: Any, crop: Crop) -> Any:
@@ -83,7 +89,9 @@ def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str
         rng = np.random.default_rng([0, step])
         pictures = [clean_crop(photographs, scenes, rng) for _ in range(BATCH)]
         planes = [np.moveaxis(x, -1, 0) if colour else (x @ LUMA).round()[None] for x in pictures]
-        return jax.tree.map(lambda *x: np.stack(x), *[with_noise(x, border, rng) for x in planes])
+        sizes = CROP - rng.integers(8, size=(BATCH, 2)) * (rng.random((BATCH, 2)) < 0.2)
+        crops = [with_noise(x, n, LEVELS, border, rng) for x, n in zip(planes, sizes, strict=True)]
+        return jax.tree.map(lambda *x: np.stack(x), *crops)
 
     def validate(model: Any) -> dict[str, float]:
         axis = -1 if colour else None

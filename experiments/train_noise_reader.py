@@ -21,7 +21,7 @@ from jaxshrink.pretrained import FOLDER, save_reader
 
 SIDE, BATCH = 224, 32
 # The odds of each of KINDS.
-MIX = {"grey": (0.24, 0.33, 0.17, 0.08, 0.18), "colour": (0.6, 0.06, 0.15, 0.06, 0.13)}
+MIX = {"grey": (0.2, 0.3, 0.24, 0.06, 0.2), "colour": (0.6, 0.06, 0.15, 0.06, 0.13)}
 # Noise below this level, of 255, is as good as none.
 NEGLIGIBLE = 0.25
 
@@ -144,8 +144,8 @@ def train(training: Any, validation: Any, steps: int) -> tuple[Any, list[float]]
 def run(
     data: Path,
     models: tuple[str, ...] = tuple(MIX),
-    pictures: int = 8000,
-    steps: int = 4000,
+    pictures: int = 20_000,
+    steps: int = 8000,
     out: Path = FOLDER,
 ) -> None:
     """Train the networks behind `estimate_noise`, on simulated noise.
@@ -164,7 +164,11 @@ def run(
         weights, scores = train(training, validation, steps)
         notes = {
             "command": f"python -m experiments.train_noise_reader --models {name}",
-            "recipe": {"pictures": pictures, "steps": steps},
+            "recipe": {
+                "pictures": pictures,
+                "steps": steps,
+                "mix": dict(zip(KINDS, MIX[name], strict=True)),
+            },
             "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
             "validation_errors": scores,
         }

@@ -21,6 +21,8 @@ _MARGIN = 1 + _HAAR.margin + lapped.STRIDE  # One more than is needed makes it a
 # The frequencies, along each axis, at which the stages are told the noise's power.
 _TOLD = np.array([0, 1, 2, 4, 7, 11, 15], np.int32)
 _SUMMARY = 32
+# The side of each kind of stage's windows.
+_STAGES = {"first": windows.SIDE, "wide": windows.WIDE_SIDE, "narrow": windows.SIDE}
 
 
 class _Pilot(Shrinkage):
@@ -56,12 +58,12 @@ class AwareCascade(DeepCascade, kind="cascade-aware"):
 
     @classmethod
     def _shapes(cls, channels: int, width: int, coarse_width: int, stages: int) -> Shapes:
-        adjust = (stages // 2, _SUMMARY, width + 4 * windows.SIDE**2 * channels)
-        return super()._shapes(channels, width, coarse_width, stages) | {
-            "spectrum_summarise": (channels * len(_TOLD) ** 2, _SUMMARY),
-            "first_adjust": adjust,
-            "second_adjust": adjust,
-        }
+        shapes = super()._shapes(channels, width, coarse_width, stages)
+        for name in _STAGES:
+            # A bias for each feature, and a level, a gain and two biases for each band.
+            *stack, features, twice_bands = shapes[f"{name}_write"]
+            shapes[f"{name}_adjust"] = (*stack, _SUMMARY, features + 2 * twice_bands)
+        return shapes | {"spectrum_summarise": (channels * len(_TOLD) ** 2, _SUMMARY)}
 
     def tile_footprint(self, dims: int) -> Footprint:
         return super().tile_footprint(dims)._replace(uneven_noise=True)
@@ -74,19 +76,21 @@ class AwareCascade(DeepCascade, kind="cascade-aware"):
         power = jax.vmap(lapped.variances)(correlation)[:, _TOLD[:, None], _TOLD]
         told = jnp.log(jnp.maximum(power / power.mean(), 0) + 1e-3) / 4
         summary = jnp.tanh(jnp.matmul(told.ravel(), summarise, precision=EXACT))
-        covariance = windows.covariance(correlation)
 
-        def level_through(filters: Array) -> Array:
+        def level_through(filters: Array, side: int) -> Array:
+            covariance = windows.covariance(correlation, side)
             variance = jnp.sum(filters * jnp.matmul(covariance, filters, precision=EXACT), -2)
             return jnp.sqrt(variance / (jnp.sum(filters**2, -2) + 1e-12) + 1e-3)
 
-        by_step["begin"]["band_level"] = level_through(by_step["begin"]["blind"])
-        for stage in (by_step["first"], by_step["second"]):
+        by_step["begin"]["band_level"] = level_through(by_step["begin"]["blind"], windows.SIDE)
+        for name, side in _STAGES.items():
+            stage = by_step[name]
             changes = jnp.matmul(summary, stage.pop("adjust"), precision=EXACT) / 4
-            log_level, log_gain, cut, back = jnp.split(changes[:, self.width :], 4, 1)
-            stage["read_bias"] += changes[:, : self.width]
-            stage["write_bias"] += jnp.concatenate([cut, back], 1)
-            stage["band_level"] = level_through(stage["blind"]) * jnp.exp(log_level)
+            bias, by_band = jnp.split(changes, [stage["read_bias"].shape[-1]], -1)
+            log_level, log_gain, cut, back = jnp.split(by_band, 4, -1)
+            stage["read_bias"] += bias
+            stage["write_bias"] += jnp.concatenate([cut, back], -1)
+            stage["band_level"] = level_through(stage["blind"], side) * jnp.exp(log_level)
             stage["synthesis"] *= (stage["band_level"] * jnp.exp(log_gain))[..., None]
         return by_step
 

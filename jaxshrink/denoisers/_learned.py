@@ -26,6 +26,7 @@ class Learned(Denoiser):
 
     # By the end of their names, the weights whose random start is smaller than usual.
     _spreads: ClassVar[dict[str, float]]
+    _dims: ClassVar[int] = 2
 
     weights: dict[str, Array]
     channels: int = static(1)
@@ -51,13 +52,19 @@ class Learned(Denoiser):
     def _untrained(cls, key: Array, *, boundary: str = "mirror", **size: int) -> Self:
         """DCT filters, random context weights, and gains that leave the start nearly as it is."""
         shapes, rng = cls._checked_shapes(**size), np.random.default_rng(key_data(key))
-        filters = windows.dct_filters(size["channels"])
-        fixed: dict[str, Any] = {"analysis": filters, "synthesis": filters.T, "bias": 0.0}
+
+        def filters(samples: int, bands: int) -> np.ndarray:
+            side = round((samples / size["channels"]) ** (1 / cls._dims))
+            return windows.dct_filters(size["channels"], side, cls._dims, bands)
 
         def draw(name: str, shape: tuple[int, ...]) -> Any:
             role = name.rpartition("_")[2]
-            if role in fixed:
-                return np.broadcast_to(fixed[role], shape)
+            if role == "analysis":
+                return np.broadcast_to(filters(shape[-2], shape[-1]), shape)
+            if role == "synthesis":
+                return np.broadcast_to(filters(shape[-1], shape[-2]).T, shape)
+            if role == "bias":
+                return np.zeros(shape)
             return rng.normal(size=shape) * cls._spreads.get(role, 1) / shape[-2] ** 0.5
 
         weights = {name: draw(name, shape).astype(np.float32) for name, shape in shapes.items()}

@@ -119,13 +119,14 @@ class Measured(NoiseModel):
         single = factor * profile.single_sigma()[:, None, None]
         if xp is np and self._white:
             single = found["sigma"]
+        margin = profile.margin()
         return Description(
             image,
-            factor * profile.sigma[:, None, None],
+            factor * margin * profile.sigma[:, None, None],
             found,
             invert,
             correlation=profile.correlation(),
-            curves=profile.curves,
+            curves=profile.curves._replace(bias=profile.curves.bias / margin),
             white_sigma=xp.where(self._white, found["sigma"], single),
             white=self._white,
             valid=valid,

@@ -51,6 +51,15 @@ class Profile(NamedTuple):
         waves = np.float32(np.cos(2 * np.pi * np.outer(lags, frequency)) / len(lags))
         return _on_both_axes(waves, self.spectrum(frequency))
 
+    def margin(self) -> Any:
+        """A factor on the level of a colour image's correlated noise.
+
+        Real cameras leave more than their flat areas show. It is chosen on real captures.
+        """
+        xp, largest = namespace(self.sigma), self.sigma.max()
+        low_over_mean = self.single_sigma().max() / xp.where(largest > 0, largest, 1)
+        return 1 + 0.2 * xp.clip((low_over_mean - 1.1) / 0.5, 0, 1) * (len(self.sigma) == 3)
+
     def single_sigma(self) -> Float[Any, " channels"]:
         """The level of white noise that is as strong where it does most harm."""
         frequency = (np.arange(8) + 0.5) / 16

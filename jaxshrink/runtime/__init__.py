@@ -18,7 +18,7 @@ from jaxshrink.runtime._input import Input, as_array, checked_sigma, value_range
 from jaxshrink.runtime._item import without_holes
 from jaxshrink.runtime._layout import Layout
 from jaxshrink.runtime._memory import explain_memory_errors
-from jaxshrink.runtime._parts import Grids, Step, on_host
+from jaxshrink.runtime._parts import Grids, Step, on_host, run_steps
 from jaxshrink.runtime._plan import items_per_step
 from jaxshrink.runtime._restore import measure, noise_parameters, restore
 from jaxshrink.runtime._tile import Footprint, Tile
@@ -44,6 +44,7 @@ __all__ = [
     "outside_callers_mesh",
     "per_device",
     "restore",
+    "run_steps",
     "spread",
     "to_host",
     "to_opponent",

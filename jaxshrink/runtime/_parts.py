@@ -5,12 +5,10 @@ several cores busier than the compiler does, as each core has a part to itself.
 """
 
 import functools
-import itertools
 import math
 import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +16,8 @@ import numpy as np
 
 from jaxshrink._compat import enable_x64
 from jaxshrink.runtime._compile import tuned_jit
-from jaxshrink.runtime._host import aligned_empty, keep_freed_memory, to_host
+from jaxshrink.runtime._host import keep_freed_memory, to_host
+from jaxshrink.runtime._patchwork import Patch, Patchwork
 
 # Arrays of (features, *spatial), by name. Each covers the tile, with a stride of its own.
 Grids = dict[str, Any]
@@ -34,17 +33,28 @@ class Step(NamedTuple):
         samples: how many pixels a part should have at most.
     """
 
-    run: Callable[[Any, Grids], Grids]
+    run: Any
     reads: tuple[str, ...]
     reach: int
     samples: int
 
-    def apply(self, weights: Any, grids: Grids, shape: tuple[int, ...]) -> Grids:
-        """All grids after this step. NumPy grids are worked on in parts."""
-        inputs = {name: grids[name] for name in self.reads if name in grids}
-        if on_host(inputs):
-            return grids | _in_parts(self, weights, inputs, shape)
-        return grids | self.run(weights, inputs)
+
+def run_steps(steps: Iterable[tuple[Step, Any]], grids: Grids, wanted: str) -> Any:
+    """The grid that is `wanted`, after each step with its weights. NumPy grids go in parts."""
+    if not on_host(grids):
+        for step, weights in steps:
+            grids = grids | step.run(weights, {n: grids[n] for n in step.reads if n in grids})
+        return grids[wanted]
+    keep_freed_memory()
+    shape = max(grid.shape[1:] for grid in grids.values())
+    state = {name: Patchwork.whole(grid, shape) for name, grid in grids.items()}
+    pool = ThreadPoolExecutor(_cores())
+    try:
+        for step, weights in steps:
+            _in_parts(step, weights, state, shape, pool)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return state[wanted].window(tuple(map(range, shape))).joined()
 
 
 def on_host(grids: Any) -> bool:
@@ -85,41 +95,34 @@ def _spans(size: int, count: int, reach: int) -> list[_Span]:
     return spans
 
 
-def _in_parts(step: Step, weights: Any, inputs: Grids, shape: tuple[int, ...]) -> Grids:
+def _in_parts(
+    step: Step, weights: Any, state: dict[str, Patchwork], shape: tuple[int, ...], pool: Executor
+) -> None:
+    """Replace the grids in `state` that the step makes."""
     by_axis = [_spans(n, k, step.reach) for n, k in zip(shape, _counts(step, shape), strict=True)]
-    parts, wide = list(itertools.product(*by_axis)), jax.config.read("jax_enable_x64")
-    made: Grids = {}
-    keep_freed_memory()
+    owned = tuple(tuple(span.own for span in spans) for spans in by_axis)
+    parts = {
+        index: [spans[i] for spans, i in zip(by_axis, index, strict=True)]
+        for index in np.ndindex(*map(len, by_axis))
+    }
+    # Only the parts that wait hold an old patch, so that its memory soon serves a new one.
+    waiting = {
+        index: {n: state[n].window([s.read for s in part]) for n in step.reads if n in state}
+        for index, part in parts.items()
+    }
+    wide = jax.config.read("jax_enable_x64")
 
-    def run(part: tuple[_Span, ...]) -> None:
-        def copied(grid: np.ndarray) -> np.ndarray:
-            view = grid[_index([span.read for span in part], shape[0] // grid.shape[1])]
-            copy = aligned_empty(view.shape, view.dtype)
-            copy[...] = view
-            return copy
-
+    def run(index: tuple[int, ...]) -> Grids:
+        inputs = {name: window.joined() for name, window in waiting.pop(index).items()}
         with enable_x64(wide):  # A thread does not inherit the caller's setting.
-            results = to_host(_compiled(step.run)(weights, jax.tree.map(copied, inputs)))
-        within = [range(own.start - read.start, own.stop - read.start) for read, own in part]
+            return to_host(_compiled(step.run)(weights, inputs))
+
+    made: dict[str, Patchwork] = {}
+    for index, results in zip(parts, pool.map(run, parts), strict=True):
+        read = [span.read for span in parts[index]]
         for name, result in results.items():
-            stride = len(part[0].read) // result.shape[1]
-            with allocating:
-                if name not in made:
-                    made[name] = np.empty(
-                        (len(result), *[n // stride for n in shape]), result.dtype
-                    )
-            made[name][_index([span.own for span in part], stride)] = result[_index(within, stride)]
-
-    allocating, pool = threading.Lock(), ThreadPoolExecutor(min(_cores(), len(parts)))
-    try:
-        list(pool.map(run, parts))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return made
-
-
-def _index(pixels: list[range], stride: int) -> tuple[slice, ...]:
-    return (slice(None), *[slice(r.start // stride, r.stop // stride) for r in pixels])
+            state[name] = made.setdefault(name, Patchwork(owned, {}))
+            state[name].patches[index] = Patch(read, result)
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 Images are held as 2×2 blocks, samples first. A window is then four neighbouring blocks, and
 neither cutting nor overlap-adding needs a strided access. In a volume, a block is 2×2×2.
+The same functions on blocks of blocks give wide windows, of side 8.
 """
 
 import functools
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxshrink._arrays import along, centred, materialise, pad_last
 from jaxshrink.transforms._dct import dct_matrix
 
-STRIDE, SIDE = 2, 4
+STRIDE, SIDE, WIDE_SIDE = 2, 4, 8
 
 
 def _corners(dims: int) -> list[tuple[int, ...]]:
@@ -71,12 +72,25 @@ def touching(inside: Bool[Array, "..."]) -> Bool[Array, "..."]:
     return materialise(marked)
 
 
-def dct_filters(channels: int, dims: int = 2) -> Float[np.ndarray, "window bands"]:
-    """The orthonormal DCT of each channel, for the sample order of `windows`."""
-    basis = functools.reduce(np.kron, [dct_matrix(SIDE)] * dims).T
-    blocks_first = [*range(0, 2 * dims, 2), *range(1, 2 * dims, 2), 2 * dims]
-    basis = basis.reshape(*_in_blocks((SIDE,) * dims), -1).transpose(blocks_first)
-    return np.kron(basis.reshape(SIDE**dims, -1), np.eye(channels))
+def _places(side: int, dims: int) -> np.ndarray:
+    """(dims, side**dims): where the samples of `windows` lie, if it is 4 or 8 wide."""
+    depth = side.bit_length() - 1
+    halves = np.indices((2,) * (depth * dims)).reshape(depth, dims, -1)
+    return np.tensordot(2 ** np.arange(depth)[::-1], halves, 1)
+
+
+def dct_filters(
+    channels: int, side: int = SIDE, dims: int = 2, bands: int | None = None
+) -> Float[np.ndarray, "window bands"]:
+    """The orthonormal DCT of each channel, for the sample order of `windows`.
+
+    Fewer `bands` are the lowest frequencies, which for colour reach half as high as for brightness.
+    """
+    basis = functools.reduce(np.kron, [dct_matrix(side)] * dims).T
+    in_order = basis[np.ravel_multi_index(tuple(_places(side, dims)), (side,) * dims)]
+    frequency = np.linalg.norm(np.indices((side,) * dims), axis=0)
+    lowest = np.argsort(np.outer(frequency, [1] + [2] * (channels - 1)), axis=None, kind="stable")
+    return np.kron(in_order, np.eye(channels))[:, np.sort(lowest[:bands])]
 
 
 def means(x: Float[Array, "1 height width"]) -> Float[Array, "1 rows columns"]:
@@ -85,11 +99,12 @@ def means(x: Float[Array, "1 height width"]) -> Float[Array, "1 rows columns"]:
     return (rows[..., :-1] + rows[..., 1:]) / 4
 
 
-def covariance(correlation: Float[Array, "channels lags lags"]) -> Float[Array, "window window"]:
+def covariance(
+    correlation: Float[Array, "channels lags lags"], side: int = SIDE
+) -> Float[Array, "window window"]:
     """That of a window's samples, for independent channels with these centred autocorrelations."""
-    near = centred(pad_last(correlation, [(SIDE, SIDE)] * 2), (2 * SIDE - 1,) * 2)
-    corner_row, corner_column, row, column = np.indices((2, 2, STRIDE, STRIDE)).reshape(4, -1)
-    y, x = STRIDE * corner_row + row, STRIDE * corner_column + column
-    by_channel = near[:, y[:, None] - y + SIDE - 1, x[:, None] - x + SIDE - 1]
+    near = centred(pad_last(correlation, [(side, side)] * 2), (2 * side - 1,) * 2)
+    y, x = _places(side, 2).astype(np.int32)
+    by_channel = near[:, y[:, None] - y + side - 1, x[:, None] - x + side - 1]
     same_channel = np.eye(len(near), dtype=near.dtype)[:, None]
     return (by_channel.transpose(1, 0, 2)[..., None] * same_channel).reshape(len(y) * len(near), -1)

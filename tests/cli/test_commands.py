@@ -221,7 +221,7 @@ def test_a_photographs_noise_is_found_named_and_removed(cli, astronaut, key, psn
     noisy = np.asarray(js.noise.Camera().corrupt(key, clean, 12.0)).round().astype(np.uint8)
     Image.fromarray(noisy).save("a.png")
     scores = {}
-    for name, *flags in [("auto",), ("weak", "--strength", 0.4), ("none", "--strength", 0)]:
+    for name, *flags in [("auto",), ("weak", "--strength", 0.3), ("none", "--strength", 0)]:
         status, out, _ = cli("denoise", "a.png", "-o", f"{name}.png", *flags)
         assert (status, "the noise is correlated" in out) == (0, True)
         scores[name] = psnr(np.asarray(Image.open(f"{name}.png")), clean)

@@ -38,7 +38,8 @@ def small(name):
     """The method with little to compile."""
     model = js.load(USERS.get(name, name))
     if name.startswith("cascade"):
-        return model.reinitialised(jax.random.key(0), stages=2, width=4, coarse_width=4)
+        stages = 2 if name == "cascade" else 3
+        return model.reinitialised(jax.random.key(0), stages=stages, width=4, coarse_width=4)
     fields = {"levels": 2, "wavelet": "haar", "iterations": 3, "radius": 1, "size": 3}
     model = model.replace(**{k: v for k, v in fields.items() if hasattr(model, k)})
     return model.replace(values=model.values**2 / 24) if hasattr(model, "values") else model

@@ -72,21 +72,9 @@ def test_a_photograph_is_denoised_by_any_method(method, photograph, colour, psnr
     assert psnr(ours, colour) > psnr(white, colour) + 1.5
 
 
-MISREAD = pytest.mark.xfail(reason="grey texture without a smooth spot passes for noise")
-
-
 @pytest.mark.parametrize(
     ("name", "least"),
-    [
-        ("chelsea", 38),
-        ("coffee", 38),
-        *[
-            pytest.param(*aim, marks=MISREAD)
-            for aim in [("text", 38), ("gravel", 38), ("grass", 33)]
-        ],
-        # Until those hold, they must get no worse.
-        *[("text", 36.5), ("gravel", 33.3), ("grass", 32.3)],
-    ],
+    [("chelsea", 38), ("coffee", 38), ("text", 38), ("gravel", 38), ("grass", 33)],
 )
 def test_clean_pictures_are_left_nearly_alone(name, least, psnr):
     picture = getattr(skimage.data, name)()[:192, :192]

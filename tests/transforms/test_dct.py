@@ -28,3 +28,23 @@ def test_block_windows_reconstruct(rng):
     np.testing.assert_allclose(w[1::3, 1, 2], expected.ravel(), atol=1e-5)
     back = _windows.from_blocks(_windows.overlap_average(jax.numpy.tensordot(filters, w, 1)))
     np.testing.assert_allclose(back[:, 2:-2, 2:-2], x[:, 2:-2, 2:-2], atol=1e-5)
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+def test_blocks_of_blocks_give_wide_windows(dims, rng):
+    x = rng.normal(size=(1, *[12] * dims)).astype(np.float32)
+    wide = _windows.windows(_windows.to_blocks(_windows.to_blocks(x)))
+    expected = scipy.fft.dctn(x[0, *[slice(4, 12)] * dims], norm="ortho").ravel()
+    ours = wide[:, *[1] * dims] @ _windows.dct_filters(1, 8, dims)
+    np.testing.assert_allclose(ours, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("side", [4, 8])
+def test_a_window_has_the_covariance_of_filtered_noise(side):
+    """Each sample is (a + b) / √2 of white samples that lie side by side."""
+    correlation = np.float32([[[0, 0, 0], [0.5, 1, 0.5], [0, 0, 0]]])
+    filters = _windows.dct_filters(1, side)
+    variances = np.diag(filters.T @ _windows.covariance(correlation, side) @ filters)
+    dct = scipy.fft.dct(np.eye(side), axis=0, norm="ortho")
+    along_rows = 1 + (dct[:, 1:] * dct[:, :-1]).sum(1)
+    np.testing.assert_allclose(variances, np.tile(along_rows, side), atol=1e-5)
