@@ -11,7 +11,7 @@ from jaxshrink._arrays import is_traced
 from jaxshrink._checks import check_count
 from jaxshrink._compat import import_nnx, variable_list
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.pretrained import Method, load
+from jaxshrink.pretrained import Method, for_data
 from jaxshrink.runtime import checked_sigma
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class Denoise(nnx.Module):
         rngs: nnx.Rngs | None = None,
     ) -> None:
         check_count("spatial_dims", spatial_dims, 1, 3)
-        denoiser = load(model)
+        denoiser = for_data(model, dims=spatial_dims)
         denoiser.tile_footprint(spatial_dims)  # Refuses a method that has no such form.
         if sigma is not None and checked_sigma(sigma).ndim:
             raise ValueError("a layer's sigma is one number; pass one per image in the call")

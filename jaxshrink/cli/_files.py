@@ -133,7 +133,7 @@ def _tile(shape: tuple[int, ...]) -> int | None:
 
     On a large image or volume, the overlap of such tiles would cost more than compiling does.
     """
-    if math.prod(shape) > (math.inf, 2**21, 64**3)[len(shape) - 1]:
+    if (len(shape) == 2 and math.prod(shape) > 2**21) or (len(shape) == 3 and max(shape) > 64):
         return None
     sides = ((2**10, 2**16), (128, 256, 512), (32, 64))[len(shape) - 1]
     return next((side for side in sides if side >= max(shape)), sides[-1])

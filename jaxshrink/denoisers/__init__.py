@@ -13,6 +13,7 @@ from jaxshrink.denoisers._level import Level
 from jaxshrink.denoisers._lifting import band_noise
 from jaxshrink.denoisers._shrinkage import Shrinkage
 from jaxshrink.denoisers._slices import Slice, WeightedSlice
+from jaxshrink.denoisers._volume import VolumeCascade
 
 __all__ = [
     "KINDS",
@@ -26,6 +27,7 @@ __all__ = [
     "Level",
     "Shrinkage",
     "Slice",
+    "VolumeCascade",
     "WeightedSlice",
     "band_noise",
     "compose",

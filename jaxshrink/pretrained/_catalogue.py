@@ -52,7 +52,8 @@ def methods() -> tuple[str, ...]:
 def load(method: Method, /, **fields: Any) -> Denoiser:
     """A denoiser by name or from a saved file. Keywords replace its fields.
 
-    `load("cascade", channels=3)` is the colour model.
+    `load("cascade", channels=3)` is the colour model, and `load("cascade", spatial_dims=3)` that
+    for volumes.
 
     >>> model = load("generic", alpha=4.0, beta=7.0, levels=5)
     >>> float(model.alpha), model.levels
@@ -65,9 +66,12 @@ def load(method: Method, /, **fields: Any) -> Denoiser:
             f"a method is a name, a path or a denoiser, not {type(method).__name__}; turn a rule "
             "into a denoiser with compose, and after fit use result.denoiser"
         )
+    elif method in _CASCADES:
+        dims = fields.pop("spatial_dims", 2)
+        model = _cascade(str(method), fields.get("channels", 1), dims)
+        model.tile_footprint(dims)  # Refuses if there is no such model.
     elif method in _NAMES:
-        colour = method in _CASCADES and fields.get("channels") == 3
-        model = _shipped(f"{method}-colour" if colour else method)
+        model = _shipped(method)
     elif isinstance(method, os.PathLike) or Path(method).is_file() or Path(method).suffix:
         return read_denoiser(Path(method), fields)
     else:
@@ -83,19 +87,28 @@ def for_data(
     """As `load`, where the cascades' names and the default depend on the data and its noise."""
     if isinstance(noise, Correlated | Camera | Measured):
         method = for_uneven_noise(method, channels, dims) or method
-    if method is None and dims != 2:
-        return load("bivariate", stationary=True)
+    if method is None and dims == 1:
+        return _stationary_bivariate()
     if method is None or method in _CASCADES:
-        name = method or "cascade"
-        return _shipped(f"{name}-colour" if channels == 3 else name)
+        return _cascade(str(method or "cascade"), channels, dims)
     return load(method)
 
 
 def for_uneven_noise(method: Method | None, channels: int, dims: int) -> Denoiser | None:
     """What the name "cascade" and the default stand for, if the noise is not plainly white."""
-    return (
-        for_data("cascade-aware", channels) if method in (None, "cascade") and dims == 2 else None
-    )
+    if method in (None, "cascade") and dims == 2:
+        return _cascade("cascade-aware", channels, dims)
+    return _stationary_bivariate() if method is None and dims == 3 else None
+
+
+def _cascade(name: str, channels: int, dims: int) -> Denoiser:
+    if name == "cascade" and dims == 3:
+        return _shipped("cascade-volume")
+    return _shipped(f"{name}-colour" if channels == 3 else name)
+
+
+def _stationary_bivariate() -> Denoiser:
+    return load("bivariate", stationary=True)
 
 
 @functools.cache

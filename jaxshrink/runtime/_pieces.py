@@ -51,7 +51,8 @@ def planes_and_scale(
     if described.is_uneven and not model.tile_footprint(image.ndim - 1).uneven_noise:
         raise ValueError(
             f"this method cannot use {'a map of sigma' if varies else 'correlated noise'}; pass "
-            "one sigma for white noise, or choose cascade-aware or a wavelet or DCT method"
+            "one sigma for white noise, or choose a wavelet or DCT method, or for images "
+            "cascade-aware"
         )
     planes = Planes(image, None, described.valid)
     if varies:

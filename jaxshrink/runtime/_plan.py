@@ -125,7 +125,7 @@ def plan_for(
     stepwise = streamed and model._has_steps and on_cpu() and samples > _TOO_FEW_FOR_PARTS
     if stepwise and tile is None:
         most = _STEPWISE_PIXELS if channels == 1 else _STEPWISE_PIXELS // 4
-        side = max(shape) if samples <= most else round(most ** (1 / len(shape)))
+        side = _largest_side(shape, footprint.border or 0, most)
     cuts = _cuts(shape, footprint, model.boundary, side, tile is not None)
     return Plan(cuts, capacity, stepwise=stepwise)
 
@@ -161,3 +161,13 @@ def _default_side(dims: int, reach: int, capacity: int) -> int:
         return max(round(2 ** (18 / dims)), reach * (12 if dims < 3 else 3))
     fits = int(capacity ** (1 / dims)) - 2 * reach
     return max(min(round(2 ** (22 / dims)), fits), reach, 1)
+
+
+def _largest_side(shape: tuple[int, ...], border: int, samples: float) -> int:
+    """Of a tile with this many samples. What a short axis leaves over goes to the others."""
+    for done, size in enumerate(sorted(shape)):
+        side = samples ** (1 / (len(shape) - done))
+        if size > side:
+            return round(side)
+        samples /= min(size + 2 * border, side)
+    return max(shape)

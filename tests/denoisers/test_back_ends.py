@@ -67,6 +67,13 @@ def test_the_gradient_of_a_large_input_fits_a_card(shape, accelerator):
     assert needed_bytes(gradient, js.load("cascade", channels=3), x) < CARD
 
 
+def test_so_does_that_of_a_large_volume(accelerator):
+    accelerator()
+    gradient = jax.grad(lambda model, x: model(x, 25.0, spatial_dims=3).var(), (0, 1))
+    x = jax.ShapeDtypeStruct((256, 256, 256), np.float32)
+    assert needed_bytes(gradient, js.load("cascade", spatial_dims=3), x) < CARD
+
+
 @pytest.mark.parametrize("noise", [js.noise.Gaussian(), js.noise.Poisson()])
 def test_many_sizes_need_little_padding(noise, accelerator, rng, key):
     accelerator()

@@ -9,7 +9,7 @@ from scipy import ndimage
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
 from jaxshrink.rules import exchanged
-from jaxshrink.runtime import Step
+from jaxshrink.runtime import Step, run_steps
 
 
 def widen(factor, grids):
@@ -22,16 +22,18 @@ def widen(factor, grids):
 @pytest.mark.parametrize("shape", [(8, 8), (40, 200), (136, 88), (56, 72, 80)])
 def test_parts_join_without_a_seam(shape, rng):
     x = rng.random((2, *shape), np.float32)
-    expected = ndimage.maximum_filter(x, (1, *[9] * len(shape)), mode="constant")
-    made = Step(widen, ("x",), reach=4, samples=1).apply(2.0, {"x": x}, shape)
-    np.testing.assert_array_equal(made["x"], 2 * expected)
-    np.testing.assert_array_equal(made["half"], expected[:, *[slice(0, n, 2) for n in shape]])
+    expected = ndimage.maximum_filter(x, (1, *[17] * len(shape)), mode="constant")
+    # The two steps cut the grid in different places.
+    steps = [(Step(widen, ("x",), reach=4, samples=1), 2.0), (Step(widen, ("x",), 8, 1), 1.0)]
+    np.testing.assert_array_equal(run_steps(steps, {"x": x}, "x"), 2 * expected)
+    half = expected[:, *[slice(0, n, 2) for n in shape]]
+    np.testing.assert_array_equal(run_steps(steps, {"x": x}, "half"), 2 * half)
 
 
 def test_parts_keep_64_bits():
     with enable_x64():
         x = np.full((1, 64, 64), 1 + 1e-12)
-        assert Step(widen, ("x",), 4, 1).apply(1.0, {"x": x}, (64, 64))["half"].min() > 1
+        assert run_steps([(Step(widen, ("x",), 4, 1), 1.0)], {"x": x}, "half").min() > 1
 
 
 def test_each_neighbour_sends_its_eighth_if_it_is_live(rng):
@@ -47,17 +49,32 @@ def test_each_neighbour_sends_its_eighth_if_it_is_live(rng):
     np.testing.assert_allclose(result, context + (heard.T @ weights["receive"]).T, atol=1e-4)
 
 
-def test_a_cascade_gives_one_result_in_parts_in_tiles_and_whole(key, rng):
-    """Its weights are made large, so that the furthest pixel within reach still counts."""
-    model = js.load("cascade-aware").reinitialised(key, stages=4, width=8, coarse_width=8)
+def far_sighted(model):
+    """With weights so large that the furthest pixel within reach still counts."""
     factors = {"write": 30, "up": 4, "receive": 2}
-    weights = {n: w * factors.get(n.rpartition("_")[2], 1) for n, w in model.weights.items()}
+    return model.replace(
+        weights={n: w * factors.get(n.rpartition("_")[2], 1) for n, w in model.weights.items()}
+    )
+
+
+def test_a_cascade_gives_one_result_in_parts_in_tiles_and_whole(key, rng):
+    model = js.load("cascade-aware").reinitialised(key, stages=5, width=8, coarse_width=8)
     image, sigma = 3 * rng.normal(size=(230, 611)), rng.uniform(0.5, 2, (230, 611))
 
     def run(x, **options):
-        noise, method = js.noise.Correlated(np.ones((2, 3))), model.replace(weights=weights)
+        noise = js.noise.Correlated(np.ones((2, 3)))
         return js.denoise(x, sigma, method=method, noise=noise, **options)
 
+    method = far_sighted(model)
     whole = jax.jit(run)(image)
     np.testing.assert_allclose(run(image), whole, atol=2e-4)
     np.testing.assert_allclose(run(image, tile=232), whole, atol=2e-4)
+
+
+def test_so_does_the_cascade_for_volumes(key, rng):
+    model = js.load("cascade", spatial_dims=3)
+    model = far_sighted(model.reinitialised(key, width=8, coarse_width=8, stages=3))
+    volume = 3 * rng.normal(size=(7, 61, 150))
+    whole = jax.jit(lambda x: model(x, 1.0, spatial_dims=3))(volume)
+    np.testing.assert_allclose(model(volume, 1.0, spatial_dims=3), whole, atol=2e-4)
+    np.testing.assert_allclose(model(volume, 1.0, spatial_dims=3, tile=32), whole, atol=2e-4)
