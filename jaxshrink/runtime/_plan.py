@@ -124,7 +124,7 @@ def plan_for(
     samples = math.prod(shape) if tile is None else tile ** len(shape)
     stepwise = streamed and model._has_steps and on_cpu() and samples > _TOO_FEW_FOR_PARTS
     if stepwise and tile is None:
-        most = _STEPWISE_PIXELS if channels == 1 else _STEPWISE_PIXELS // 4
+        most = _STEPWISE_PIXELS if channels == 1 else _STEPWISE_PIXELS // 5
         side = _largest_side(shape, footprint.border or 0, most)
     cuts = _cuts(shape, footprint, model.boundary, side, tile is not None)
     return Plan(cuts, capacity, stepwise=stepwise)
