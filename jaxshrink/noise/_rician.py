@@ -16,6 +16,7 @@ from jaxshrink.noise._sampling import Sample, sample_windows
 
 # In units of σ. Above this signal, a magnitude's mean is √(signal² + 1) to within 0.0005.
 _BRIGHT = 8.0
+_STEPS = 4096
 
 
 class Rician(NoiseModel):
@@ -51,19 +52,26 @@ def stabilised(magnitude: Any) -> Any:
 
 
 @functools.cache
-def _means() -> tuple[np.ndarray, np.ndarray]:
-    """Signals up to `_BRIGHT`, and the mean of their stabilised magnitudes, by quadrature."""
+def _table() -> tuple[float, float, np.ndarray]:
+    """The stabilised magnitude's mean at 0 and `_BRIGHT`, and the signals at even steps between."""
     signal, magnitude = np.linspace(0, _BRIGHT, 161)[:, None], np.linspace(0, 2 * _BRIGHT, 801)
     density = magnitude * np.exp(-(magnitude**2 + signal**2) / 2) * np.i0(magnitude * signal)
-    return signal[:, 0], density @ stabilised(magnitude) / density.sum(1)
+    means = density @ stabilised(magnitude) / density.sum(1)
+    low, high = float(means[0]), float(means[-1])
+    return low, high, np.interp(np.linspace(low, high, _STEPS + 1), means, signal[:, 0])
 
 
 def unbiased_inverse(z: Any) -> Any:
     """The signal, over σ, whose stabilised magnitude has the mean z."""
-    xp, (signals, means) = namespace(z), _means()
-    dim = xp.interp(z, means.astype(z.dtype), signals.astype(z.dtype)).astype(z.dtype)
+    xp, (low, high, signals) = namespace(z), _table()
+    # Even steps need no search, which JAX 0.7 cannot do inside `shard_map`.
+    place = xp.clip((z - low) / (high - low), 0, 1) * _STEPS
+    step = xp.floor(place)
+    signals, index = signals.astype(z.dtype), step.astype(np.int32)
+    below, above = (xp.take(signals, index + k, mode="clip") for k in (0, 1))
+    dim = below + (place - step) * (above - below)
     # Beyond the table, the bias of 1 / (2 signal) fades.
-    beyond = xp.maximum(z - float(means[-1]), 0)
+    beyond = xp.maximum(z - high, 0)
     return dim + beyond + (1 / _BRIGHT - 1 / (_BRIGHT + beyond)) / 2
 
 
