@@ -19,6 +19,8 @@ from jaxshrink.transforms import fold
 _TOO_FEW_FOR_PARTS = 200 * 200
 # and a grey tile then has up to this many. Larger ones would overlap less, and cost memory.
 _STEPWISE_PIXELS = 6_500_000
+# The result of a larger image than this leaves less memory for its tiles.
+_HUGE_SAMPLES = 150_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +126,9 @@ def plan_for(
     samples = math.prod(shape) if tile is None else tile ** len(shape)
     stepwise = streamed and model._has_steps and on_cpu() and samples > _TOO_FEW_FOR_PARTS
     if stepwise and tile is None:
-        most = _STEPWISE_PIXELS if channels == 1 else _STEPWISE_PIXELS // 5
+        most = _STEPWISE_PIXELS if channels == 1 else _STEPWISE_PIXELS // 4
+        if channels * samples > _HUGE_SAMPLES:
+            most //= 3
         side = _largest_side(shape, footprint.border or 0, most)
     cuts = _cuts(shape, footprint, model.boundary, side, tile is not None)
     return Plan(cuts, capacity, stepwise=stepwise)
