@@ -10,7 +10,7 @@ from PIL import Image
 
 import jaxshrink as js
 from experiments._common import main, noisy, psnr
-from experiments._scenes import LUMA, Scenes, random_crop
+from experiments._scenes import LUMA, Scenes, log_uniform, random_crop
 from experiments._training import Recipe, train, train_and_save
 from jaxshrink._arrays import centred
 from jaxshrink.denoisers import DeepCascade
@@ -61,7 +61,7 @@ def with_noise(
 ) -> Crop:
     """`clean` is cut down to `sizes`, as an image's sides need not be multiples of a period."""
     low, high = list(levels)[rng.choice(len(levels), p=list(levels.values()))]
-    sigma = np.float32(np.exp(rng.uniform(np.log(low), np.log(high))))
+    sigma = np.float32(log_uniform(rng, low, high))
     widths = [(border, border + whole - n) for whole, n in zip(clean.shape[1:], sizes, strict=True)]
     clean = (clean[:, *map(slice, sizes)] - clean.mean()) / sigma
     noisy = clean + rng.standard_normal(clean.shape, np.float32)

@@ -119,18 +119,17 @@ class Measured(NoiseModel):
         single = factor * profile.single_sigma()[:, None, None]
         if xp is np and self._white:
             single = found["sigma"]
-        margin = profile.margin()
         return Description(
             image,
-            factor * margin * profile.sigma[:, None, None],
+            factor * profile.sigma[:, None, None],
             found,
             invert,
             correlation=profile.correlation(),
-            curves=profile.curves._replace(bias=profile.curves.bias / margin),
+            curves=profile.curves,
             white_sigma=xp.where(self._white, found["sigma"], single),
             white=self._white,
             valid=valid,
-        )
+        ).stronger(profile.margin())
 
     def _check_fits(self, image: Any) -> None:
         channels = 0 if self._profile is None else len(self._profile.sigma)
