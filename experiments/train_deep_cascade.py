@@ -18,10 +18,10 @@ from jaxshrink.io import content_digest
 from jaxshrink.pretrained import FOLDER
 from jaxshrink.runtime import to_opponent
 
-CROP, BATCH = 80, 4
+CROP, BATCH = 80, 8
 RECIPES = {
-    "cascade-deep": Recipe(1, 32, 72, 7, steps=150_000, learning_rate=2e-3),
-    "cascade-deep-colour": Recipe(3, 40, 56, 7, steps=60_000, learning_rate=2e-3),
+    "cascade-deep": Recipe(1, 32, 72, 7, steps=37_500, learning_rate=2e-3),
+    "cascade-deep-colour": Recipe(3, 40, 56, 7, steps=30_000, learning_rate=2e-3),
 }
 # The odds of a photograph as it is, of one that is scaled down, and of each drawn kind.
 SCENES = {"photograph": 0.78, "smaller": 0.07, "facades": 0.13, "shapes": 0.015, "text": 0.005}

@@ -1,7 +1,9 @@
 """What the deep cascade's windows do with their context: share it, spread it, and shrink by it."""
 
+import functools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,20 +31,35 @@ def exchanged(context: Grid, live: Grid, weights: Mapping[str, Array]) -> Grid:
     ]
     heard = materialise(jnp.stack(beside)).reshape(-1, count)
 
-    # A slice of the flat array is the quickest shift. What wraps around an edge is not `heard`.
-    message = project(context, weights["send"]).ravel()
-    length, biases = (
-        len(message) // len(neighbours),
-        jnp.split(weights["send_bias"], len(neighbours)),
-    )
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    received = []
-    for k, direction in enumerate(neighbours):
-        start = k * length + int(np.dot(direction, strides))
-        piece = message[start : start + length].reshape(-1, count)
-        received.append(jax.nn.relu(piece + biases[k][:, None]) * heard[k])
+    offsets = tuple(int(np.dot(direction, strides)) for direction in neighbours)
+    # What wraps around an edge is not `heard`.
+    pieces = _shifted_pieces(offsets, project(context, weights["send"]).ravel())
+    biases = jnp.split(weights["send_bias"], len(neighbours))
+    received = [
+        jax.nn.relu(piece.reshape(-1, count) + bias[:, None]) * audible
+        for piece, bias, audible in zip(pieces, biases, heard, strict=True)
+    ]
     gathered = materialise(jnp.concatenate(received)).reshape(-1, *shape)
     return materialise(context + project(gathered, weights["receive"]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _shifted_pieces(offsets: tuple[int, ...], flat: Array) -> list[Array]:
+    """Equal pieces, each moved by its offset. A slice of the flat array is the quickest shift."""
+    length = len(flat) // len(offsets)
+    return [flat[k * length + by : (k + 1) * length + by] for k, by in enumerate(offsets)]
+
+
+@_shifted_pieces.defjvp
+def _shifted_tangents(offsets: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    """Each slice's gradient would be as long as the whole. What enters a piece here is zero."""
+    pieces = jnp.split(tangents[0], len(offsets))
+    moved = [
+        jax.lax.pad(piece, piece.dtype.type(0), [(-by, by, 0)])
+        for piece, by in zip(pieces, offsets, strict=True)
+    ]
+    return _shifted_pieces(offsets, *primals), moved
 
 
 def repeated(x: Grid) -> Grid:
