@@ -119,6 +119,7 @@ class Measured(NoiseModel):
         single = factor * profile.single_sigma()[:, None, None]
         if xp is np and self._white:
             single = found["sigma"]
+        profile = profile.to_remove()
         return Description(
             image,
             factor * profile.sigma[:, None, None],
@@ -129,7 +130,7 @@ class Measured(NoiseModel):
             white_sigma=xp.where(self._white, found["sigma"], single),
             white=self._white,
             valid=valid,
-        ).stronger(profile.margin())
+        )
 
     def _check_fits(self, image: Any) -> None:
         channels = 0 if self._profile is None else len(self._profile.sigma)

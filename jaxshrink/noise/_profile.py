@@ -51,14 +51,32 @@ class Profile(NamedTuple):
         waves = np.float32(np.cos(2 * np.pi * np.outer(lags, frequency)) / len(lags))
         return _on_both_axes(waves, self.spectrum(frequency))
 
-    def margin(self) -> Any:
-        """A factor on the level of a colour image's correlated noise.
+    def to_remove(self) -> "Profile":
+        """What a denoiser should be told. The constants are chosen on real captures in colour.
 
-        Real cameras leave more than their flat areas show. It is chosen on real captures.
+        A camera leaves more noise than its flat areas show. If it has smoothed the noise, what
+        is missed is mostly fine grain in the brightness, and skew no longer betrays a mean.
         """
-        xp, largest = namespace(self.sigma), self.sigma.max()
-        low_over_mean = self.single_sigma().max() / xp.where(largest > 0, largest, 1)
-        return 1 + 0.2 * xp.clip((low_over_mean - 1.1) / 0.5, 0, 1) * (len(self.sigma) == 3)
+        if len(self.sigma) != 3:
+            return self
+        xp, largest, knots = namespace(self.sigma), self.sigma.max(), self.curves.knots
+
+        def ramp(x: Any, unit: Any, zero_at: float, one_at: float) -> Any:
+            return xp.clip((x / xp.where(unit > 0, unit, 1) - zero_at) / (one_at - zero_at), 0, 1)
+
+        at_low_frequencies = self.single_sigma().max()
+        correlated = ramp(at_low_frequencies, largest, 1.1, 1.6)
+        weak = ramp(largest, knots.max() - knots.min(), 0.08, 0.04)
+        smoothed = weak * ramp(at_low_frequencies, largest, 1.9, 2.1)
+
+        lags = np.arange(2 * _RADIUS + 1)
+        blur = np.exp(-((lags[:, None] - lags) ** 2) / (2 * 0.8**2))
+        fine = self.kernels - _on_both_axes(blur / blur[_RADIUS].sum(), self.kernels)
+        brightness = np.array([1, 0, 0], np.float32)[:, None, None]
+        kernels = (1 + 0.2 * correlated) * (self.kernels + 1.5 * smoothed * brightness * fine)
+        level = xp.sqrt(xp.sum(kernels**2) / 3)
+        curves = self.curves._replace(bias=self.curves.bias * (1 - smoothed) / level)
+        return Profile(self.sigma * level, kernels / level, curves)
 
     def single_sigma(self) -> Float[Any, " channels"]:
         """The level of white noise that is as strong where it does most harm."""

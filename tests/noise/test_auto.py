@@ -9,6 +9,7 @@ import skimage.data
 from scipy.ndimage import gaussian_filter
 
 import jaxshrink as js
+from jaxshrink.noise._profile import Curves, Profile
 
 SMALL = js.load("garrote", levels=2)
 COLOUR = {"channel_axis": -1}
@@ -53,6 +54,22 @@ def test_the_spectrum_is_that_of_the_noise(grey):
     frequency, level = found.plot().axes[0].lines[0].get_data()
     expected = 10 * (4 * np.pi * 0.64) ** 0.5 * np.exp(-2 * np.pi**2 * 0.64 * frequency**2)
     np.testing.assert_allclose(level[8:35], expected[8:35], rtol=0.25)
+
+
+@pytest.mark.parametrize(
+    ("radius", "sigma", "margin", "finer"), [(0.1, 4, 1, 0), (1, 30, 1.2, 0), (1, 4, 1.2, 1.5)]
+)
+def test_more_is_removed_than_is_found_if_a_camera_has_smoothed(radius, sigma, margin, finer):
+    kernel = gaussian_filter(np.pad([[1.0]], 7), radius)
+    knots = np.array([[0.0, 255]] * 3)
+    curves = Curves(knots, level=np.ones((3, 2)), bias=np.full((3, 2), 0.1))
+    found = Profile(np.full(3, sigma), np.stack([kernel / np.linalg.norm(kernel)] * 3), curves)
+    told, frequency = found.to_remove(), np.array([0, 0.1, 0.2])
+    levels = [p.sigma[0] * p.spectrum(frequency)[:, 0] ** 0.5 for p in (told, found)]
+    # Brightness alone gains what a Gaussian filter of radius 0.8 takes away.
+    fine = np.outer([1, 0, 0], 1 - np.exp(-2 * np.pi**2 * 0.64 * frequency**2))
+    np.testing.assert_allclose(levels[0] / levels[1], margin * (1 + finer * fine), rtol=0.01)
+    np.testing.assert_allclose(told.sigma[0] * told.curves.bias, 0 if finer else 0.1 * sigma)
 
 
 def test_the_level_follows_the_brightness(grey, rng, psnr):
