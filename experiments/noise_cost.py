@@ -1,24 +1,37 @@
 """What finding the noise costs: time beside denoising, and memory at 100 megapixels."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import skimage.data
+from PIL import Image
 
 import jaxshrink as js
 from experiments._common import KEY, RESULTS, main, noisy, table
 from experiments._timing import in_new_process, machine, peak_megabytes, steady, timed
+from jaxshrink import cli
 
 
 def photographed(clean: np.ndarray) -> np.ndarray:
     return np.asarray(js.noise.Camera().corrupt(KEY, clean, 12.0))
 
 
+def command(source: Path, target: Path) -> tuple[float, float]:
+    status, seconds = timed(lambda: cli.main(["denoise", str(source), "-o", str(target)]))
+    if status:
+        raise ValueError("the command failed, so its figures mean nothing")
+    return seconds, peak_megabytes()
+
+
 def large(channels: int) -> tuple[float, float]:
-    """Seconds and megabytes for 100 megapixels of 8 bits."""
+    """Seconds and megabytes that `jaxshrink denoise` takes for a JPEG of 100 megapixels."""
     piece = photographed(skimage.data.astronaut()[:500, :500, :channels])
     image = np.tile(piece.round().astype(np.uint8), (20, 20, 1))
-    return timed(lambda: js.denoise(image, channel_axis=-1))[1], peak_megabytes()
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder) / "large.jpg"
+        Image.fromarray(image.squeeze()).save(source, quality=97, subsampling=0)
+        return in_new_process(command, source, Path(folder) / "clean.jpg")
 
 
 def run(channels: tuple[int, ...] = (1, 3), out: Path = RESULTS / "noise") -> None:
@@ -45,7 +58,7 @@ def run(channels: tuple[int, ...] = (1, 3), out: Path = RESULTS / "noise") -> No
         )
         rows.append([name, 1000 * estimating, 1000 * denoising, estimating / denoising])
     table(out, "cost", [machine(), "estimating (ms)", "denoising (ms)", "share"], rows)
-    rows = [[count, *in_new_process(large, count)] for count in channels]
+    rows = [[count, *large(count)] for count in channels]
     table(out, "memory", ["channels of 100 megapixels", "seconds", "MB"], rows, 0)
 
 

@@ -52,17 +52,16 @@ class Job:
         if options.adapt and any(map(options.is_volume, pictures)):
             raise ValueError("--adapt is for 2-D images, and this is a volume; add --slices")
 
-        rounding, results, found = RoundingCheck(), [], []
-        for picture in pictures:
-            result, findings = self._denoise(picture, rounding)
-            results.append(result)
-            found += findings
-        drawing = None
-        if options.compare:
+        # Copies can be written to. Without the originals, large images need less memory.
+        original = pictures[0] if options.compare else None
+        pictures = [dataclasses.replace(p, pixels=np.array(p.pixels)) for p in pictures]
+        rounding, drawing = RoundingCheck(), None
+        found = [finding for p in pictures for finding in self._denoise_in_place(p, rounding)]
+        if original is not None:
             from jaxshrink.cli._comparison import comparison  # It loads matplotlib.
 
-            drawing = comparison(pictures[0], results[0])
-        notes = write_image(target, results, overwrite=options.overwrite)
+            drawing = comparison(original, pictures[0])
+        notes = write_image(target, pictures, overwrite=options.overwrite)
         if drawing:
             with atomic(comparison_path(target), overwrite=options.overwrite) as temporary:
                 temporary.write_bytes(drawing)
@@ -76,8 +75,8 @@ class Job:
             warnings.append("--adapt is for white noise, and was left out where the noise is not")
         return outcome, warnings + ([rounding.warning] if rounding.warning else [])
 
-    def _denoise(self, picture: Picture, rounding: RoundingCheck) -> tuple[Picture, list[Finding]]:
-        options, pixels = self._options, np.array(picture.pixels)
+    def _denoise_in_place(self, picture: Picture, rounding: RoundingCheck) -> list[Finding]:
+        options = self._options
         parts = list(units(picture, options.is_volume(picture)))
         found = [find(self._noise, unit, options.sigma) for unit in parts]
         fitted = _adapted_models(self._method, parts, found) if options.adapt else {}
@@ -87,9 +86,8 @@ class Job:
             method = fitted.get(unit.channels, self._method) if finding.is_white else self._method
             run, valid = functools.partial(_run, unit, method, options.strength), unit.valid()
             exact = run(unit.values(), finding.sigma, valid, finding.noise)
-            unit.store(exact, valid, pixels)
-            rounding.look(unit, exact, pixels, finding.sigma if finding.is_white else None, run)
-        return dataclasses.replace(picture, pixels=pixels), found
+            rounding.store(unit, exact, valid, finding.sigma if finding.is_white else None, run)
+        return found
 
 
 def _adapted_models(

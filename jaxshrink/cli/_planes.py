@@ -8,7 +8,7 @@ import numpy as np
 from jaxshrink._arrays import along
 from jaxshrink.io import Picture, has_data, to_pixels, to_values
 
-_ROWS = 1024  # Rounding a large image at once would need two more copies of it.
+_SAMPLES = 2**22  # Rounding a large image at once would need two more copies of it.
 # Float32 resolves single steps of 16-bit data up to about this many steps from zero.
 _FLOAT32_STEPS = 2**17
 
@@ -59,11 +59,12 @@ class Unit:
         planes = self.picture.planes(volume=self.volume)
         return planes[self.index][self.picture.alpha[0]][None]
 
-    def store(self, values: np.ndarray, valid: np.ndarray | None, pixels: np.ndarray) -> None:
-        """Put new values into a copy of the picture's pixels. Missing pixels are left alone."""
-        before, target = self.pixels, self.of(pixels)
-        for start in range(0, values.shape[1], _ROWS):
-            rows = np.s_[:, start : start + _ROWS]
+    def store(self, values: np.ndarray, valid: np.ndarray | None) -> None:
+        """Put new values in place of the picture's pixels. Missing pixels are left alone."""
+        before, target = self.pixels, self.of(self.picture.pixels)
+        count = max(1, _SAMPLES // values[:, 0].size)
+        for start in range(0, values.shape[1], count):
+            rows = np.s_[:, start : start + count]
             with np.errstate(invalid="ignore", over="ignore"):  # Gaps can hold anything.
                 new = to_pixels(values[rows], before[rows], self.picture)
             if self.picture.premultiplied and new.dtype.kind == "u":

@@ -25,18 +25,25 @@ class RoundingCheck:
     warning: str | None = None
     _least_probed: float = np.inf
 
-    def look(
-        self, unit: Unit, exact: np.ndarray, pixels: np.ndarray, sigma: float | None, run: Denoise
+    def store(
+        self,
+        unit: Unit,
+        exact: np.ndarray,
+        valid: np.ndarray | None,
+        sigma: float | None,
+        run: Denoise,
     ) -> None:
-        """`exact` is the unit's result, and `pixels` the picture's, with that stored in it.
+        """Store the unit's `exact` result in its picture, and look at what that loses.
 
         `sigma` is the level of white Gaussian noise, or None for other noise.
         """
+        pixels, dims = unit.pixels, exact.ndim - 1
+        side = _PROBE_SIDES[dims - 1]
+        noisy = to_values(middle(pixels, side, dims).copy(), unit.picture)
+        unit.store(exact, valid)
         if self.warning or pixels.dtype.kind == "f":
             return
-        valid = unit.valid()
-        where = True if valid is None else valid
-        rounded = to_values(unit.of(pixels)[: unit.channels], unit.picture)
+        where, rounded = True if valid is None else valid, unit.values()
         before, after = (np.mean(x, dtype=float, where=where) for x in (exact, rounded))
         # Signed data can have a mean of nearly zero, and any change is a large part of that.
         size = (
@@ -51,11 +58,8 @@ class RoundingCheck:
             )
             return
 
-        dims = exact.ndim - 1
-        noisy, exact, rounded = (
-            middle(x, _PROBE_SIDES[dims - 1], dims) for x in (unit.values(), exact, rounded)
-        )
-        valid = None if valid is None else middle(valid, _PROBE_SIDES[dims - 1], dims)
+        exact, rounded = middle(exact, side, dims), middle(rounded, side, dims)
+        valid = None if valid is None else middle(valid, side, dims)
         if valid is not None and not valid.any():
             return
         step = abs(unit.picture.scale[0]) if unit.picture.scale else 1
