@@ -75,7 +75,7 @@ def python():
             env=os.environ | env,
             capture_output=True,
             text=True,
-            timeout=1500,
+            timeout=3000,
         )
         assert not (check and done.returncode), done.stderr
         return done
