@@ -26,7 +26,9 @@ def mean_psnr(images: Any, sigma: float, *, estimated: bool = False, **options: 
 
 
 def run(
-    data: Path, methods: tuple[str, ...] = ("cascade", "generic"), out: Path = RESULTS / "quality"
+    data: Path,
+    methods: tuple[str, ...] = ("cascade-deep", "cascade", "generic"),
+    out: Path = RESULTS / "quality",
 ) -> None:
     """PSNR on whole BSD68 and CBSD68 images, and on images unlike the training set.
 

@@ -1,5 +1,6 @@
 """Train the shipped cascade-deep models on white noise. Run it again to resume."""
 
+import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,15 +14,19 @@ from experiments._common import main, noisy, psnr
 from experiments._scenes import LUMA, Scenes, log_uniform, random_crop
 from experiments._training import Recipe, train, train_and_save
 from jaxshrink._arrays import centred
+from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import DeepCascade
 from jaxshrink.io import content_digest
 from jaxshrink.pretrained import FOLDER
 from jaxshrink.runtime import to_opponent
 
 CROP, BATCH = 80, 8
-RECIPES = {
-    "cascade-deep": Recipe(1, 32, 72, 7, steps=37_500, learning_rate=2e-3),
-    "cascade-deep-colour": Recipe(3, 40, 56, 7, steps=30_000, learning_rate=2e-3),
+# Each round goes on from the one before, and its rate falls to 0, so each gives a usable model.
+ROUNDS = {
+    1: {
+        "cascade-deep": Recipe(1, 32, 72, 7, steps=22_000, learning_rate=2e-3),
+        "cascade-deep-colour": Recipe(3, 40, 56, 7, steps=9_000, learning_rate=2e-3),
+    },
 }
 # The odds of a photograph as it is, of one that is scaled down, and of each drawn kind.
 SCENES = {"photograph": 0.78, "smaller": 0.07, "facades": 0.13, "shapes": 0.015, "text": 0.005}
@@ -78,15 +83,18 @@ def loss(model: Any, crop: Crop) -> Any:
     return jnp.sqrt(jnp.mean(error**2, where=grids["inside"]) * jnp.maximum(crop.sigma, 3))
 
 
-def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str, Any]]:
-    colour, model = recipe.channels == 3, recipe.untrained(DeepCascade)
+def trained(
+    number: int, out: Path, recipe: Recipe, bsds: Path, checkpoint: Path
+) -> tuple[Any, dict[str, Any]]:
+    colour, before = recipe.channels == 3, out / f"{checkpoint.stem}.safetensors"
+    model: Any = recipe.untrained(DeepCascade) if number == 1 else js.load(before)
     training = js.dataset(bsds, "train", colour=True)
     photographs = [photograph.astype(np.uint8) for photograph in training]
     scenes, border = Scenes(photographs, CROP), model.tile_footprint(2).border
     held_out = list(js.dataset(bsds, "validation", colour=colour, crop=256))
 
     def batch(step: int) -> Crop:
-        rng = np.random.default_rng([0, step])
+        rng = np.random.default_rng([number - 1, step])
         pictures = [clean_crop(photographs, scenes, rng) for _ in range(BATCH)]
         planes = [np.moveaxis(x, -1, 0) if colour else (x @ LUMA).round()[None] for x in pictures]
         sizes = CROP - rng.integers(8, size=(BATCH, 2)) * (rng.random((BATCH, 2)) < 0.2)
@@ -104,7 +112,8 @@ def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str
 
 def run(
     data: Path,
-    models: tuple[str, ...] = tuple(RECIPES),
+    models: tuple[str, ...] = tuple(ROUNDS[1]),
+    rounds: tuple[int, ...] = tuple(ROUNDS),
     out: Path = FOLDER,
     checkpoints: Path = Path("results/cascade"),
 ) -> None:
@@ -113,10 +122,16 @@ def run(
     Args:
         data: the folder that holds BSDS500.
         models: cascade-deep, cascade-deep-colour or both.
+        rounds: which to run. All but the first start from the file in `out`.
         out: where the parameter files go.
         checkpoints: where the state of training is kept.
     """
-    train_and_save("train_deep_cascade", trained, RECIPES, models, (data, out, checkpoints))
+    for number in rounds:
+        check_choice("round", number, ROUNDS)
+    for number in rounds:
+        one_round = functools.partial(trained, number, out)
+        folders = data, out, checkpoints / f"round-{number}"
+        train_and_save("train_deep_cascade", one_round, ROUNDS[number], models, folders)
 
 
 if __name__ == "__main__":

@@ -31,9 +31,12 @@ _NAMES = (
     "lifting",
     "tv",
     "cascade-aware",
+    "cascade-deep",
 )
+# These names also stand for the models for volumes and for other noise than white.
+_GENERAL = ("cascade", "cascade-deep")
 # These have a second file, for colour.
-_CASCADES = ("cascade", "cascade-aware")
+_CASCADES = (*_GENERAL, "cascade-aware")
 # These have no parameters but their papers' constants. The rest have a file.
 _PUBLISHED = {"generic", "visu", "sure", "bayes", "bivariate", "neigh", "block", "lifting"}
 
@@ -95,14 +98,14 @@ def for_data(
 
 
 def for_uneven_noise(method: Method | None, channels: int, dims: int) -> Denoiser | None:
-    """What the name "cascade" and the default stand for, if the noise is not plainly white."""
-    if method in (None, "cascade") and dims == 2:
+    """What a general name and the default stand for, if the noise is not plainly white."""
+    if method in (None, *_GENERAL) and dims == 2:
         return _cascade("cascade-aware", channels, dims)
     return _stationary_bivariate() if method is None and dims == 3 else None
 
 
 def _cascade(name: str, channels: int, dims: int) -> Denoiser:
-    if name == "cascade" and dims == 3:
+    if name in _GENERAL and dims == 3:
         return _shipped("cascade-volume")
     return _shipped(f"{name}-colour" if channels == 3 else name)
 

@@ -118,8 +118,21 @@ def test_cascade_has_no_grid_and_no_bad_border(noisy):
 
 
 @pytest.mark.parametrize("channels", [1, 3])
-def test_cascade_is_small(channels):
-    assert sum(x.size for x in jax.tree.leaves(js.load("cascade", channels=channels))) <= 150_000
+@pytest.mark.parametrize(("name", "most"), [("cascade", 150_000), ("cascade-deep", 400_000)])
+def test_cascade_is_small(name, most, channels):
+    assert sum(x.size for x in jax.tree.leaves(js.load(name, channels=channels))) <= most
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_deep_cascade_is_ahead_and_adds_no_error_of_its_own(channels, astronaut, noisy, psnr):
+    clean = astronaut[30:190, 150:310, :channels]
+
+    def score(method, sigma):
+        return psnr(js.denoise(noisy(clean, sigma), sigma, method=method, channel_axis=-1), clean)
+
+    assert score("cascade-deep", 25) > score("cascade", 25)
+    for sigma in (1, 0.01, 0.001):
+        assert score("cascade-deep", sigma) > psnr(noisy(clean, sigma), clean) - 0.01, sigma
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_it_adds_no_error_to_a_nearly_clean_volume(sigma, clean, noisy, rng):
 def test_the_name_chooses_it(clean, noisy, tmp_path):
     volume, model = noisy(clean, SIGMA), js.load("cascade", **VOLUME)
     js.save(model, tmp_path / "model.safetensors")
-    for method in ("cascade", tmp_path / "model.safetensors"):
+    for method in ("cascade", "cascade-deep", tmp_path / "model.safetensors"):
         np.testing.assert_array_equal(run(volume, method=method), run(volume))
     assert js.nn.Denoise("cascade", **VOLUME).denoiser.stages == model.stages
     with pytest.raises(ValueError, match="for volumes, not 2-D"):
