@@ -40,7 +40,7 @@ def denoise(
         sigma: the noise's standard deviation in the image's units: a scalar, one value per
             batch item, or an array with the image's axes that broadcasts against it, for a level
             per channel or per pixel. None estimates it for each item, and 0 returns the input.
-        method: a name from `methods()`, a saved file or a denoiser. By default "cascade" for
+        method: a name from `methods()`, a saved file or a denoiser. By default "cascade-deep" for
             images and volumes, and "bivariate" on the stationary transform for signals.
         channel_axis: the axis of colour or other channels. Three channels are taken as RGB.
         noise: "auto" removes whatever `estimate_noise` finds in each item, or white Gaussian

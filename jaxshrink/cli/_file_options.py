@@ -47,7 +47,7 @@ class DenoiseOptions(FileOptions, PresentNoiseOptions):
     strength: float | None = None
     """A factor on the noise level: below 1 keeps more detail, and above 1 removes more."""
     method: str | None = None
-    """A name from `jaxshrink methods`, or a saved denoiser. By default cascade, for images."""
+    """A name from `jaxshrink methods`, or a saved denoiser. For images, cascade-deep by default."""
     dtype: Literal["float32", "float64"] | None = None
     """Write floats in the file's own units. By default values are rounded to the input's type."""
     adapt: bool = False

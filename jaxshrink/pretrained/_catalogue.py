@@ -93,7 +93,7 @@ def for_data(
     if method is None and dims == 1:
         return _stationary_bivariate()
     if method is None or method in _CASCADES:
-        return _cascade(str(method or "cascade"), channels, dims)
+        return _cascade(str(method or "cascade-deep"), channels, dims)
     return load(method)
 
 

@@ -47,7 +47,7 @@ def test_chunks_follow_the_models_cost_and_the_devices_memory(accelerator, monke
     assert items_per_step(js.load("cascade"), 1, (64, 64)) == pytest.approx(4 * dear, abs=4)
 
 
-@pytest.mark.parametrize("name", ["cascade", "generic", "weighted-slice", "tv"])
+@pytest.mark.parametrize("name", ["cascade", "cascade-deep", "generic", "weighted-slice", "tv"])
 def test_a_default_gradient_chunk_fits_a_card(name, accelerator, key):
     accelerator()
     model, image = js.load(name), np.zeros((256, 256), np.float32)
@@ -59,12 +59,13 @@ def test_a_default_gradient_chunk_fits_a_card(name, accelerator, key):
     assert CARD / 50 < needed < CARD
 
 
+@pytest.mark.parametrize("name", ["cascade", "cascade-deep"])
 @pytest.mark.parametrize("shape", [(4000, 6000, 3), (256, 256, 256, 3)])
-def test_the_gradient_of_a_large_input_fits_a_card(shape, accelerator):
+def test_the_gradient_of_a_large_input_fits_a_card(shape, name, accelerator):
     accelerator()
     gradient = jax.grad(lambda model, x: model(x, 25.0, channel_axis=-1).var(), (0, 1))
     x = jax.ShapeDtypeStruct(shape, np.float32)
-    assert needed_bytes(gradient, js.load("cascade", channels=3), x) < CARD
+    assert needed_bytes(gradient, js.load(name, channels=3), x) < CARD
 
 
 def test_so_does_that_of_a_large_volume(accelerator):

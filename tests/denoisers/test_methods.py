@@ -98,18 +98,30 @@ def test_image_methods_say_which_to_use(name):
         js.denoise(np.ones(9), 1, method=name)
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_default_is_the_deep_cascade_and_a_name_keeps_its_model(channels, astronaut, noisy):
+    image = noisy(astronaut[:40, :48, :channels], 25)
+    for method, name in ((None, "cascade-deep"), ("cascade", "cascade")):
+        expected = js.load(name, channels=channels)(image, 25, channel_axis=-1)
+        np.testing.assert_array_equal(
+            js.denoise(image, 25, method=method, channel_axis=-1), expected
+        )
+
+
+@pytest.mark.parametrize("name", ["cascade", "cascade-deep"])
 @pytest.mark.parametrize("picture", ["text", "cell", "grass", "camera"])
-def test_cascade_is_ahead_of_generic(picture, noisy, psnr):
+def test_cascade_is_ahead_of_generic(picture, name, noisy, psnr):
     image = getattr(skimage.data, picture)().astype(np.float32)
     clean = image[len(image) // 2 - 80 :, 200:][:160, :160]
     for sigma in (2, 10, 25, 100):
-        ours, theirs = (js.denoise(noisy(clean, sigma), sigma, method=m) for m in (None, "generic"))
+        ours, theirs = (js.denoise(noisy(clean, sigma), sigma, method=m) for m in (name, "generic"))
         assert psnr(ours, clean) > psnr(theirs, clean), sigma
 
 
-def test_cascade_has_no_grid_and_no_bad_border(noisy):
+@pytest.mark.parametrize("name", ["cascade", "cascade-deep"])
+def test_cascade_has_no_grid_and_no_bad_border(name, noisy):
     clean = np.add.outer(np.arange(160.0), np.arange(160.0)).astype(np.float32) / 3
-    errors = np.stack([js.denoise(noisy(clean, 25, seed), 25) - clean for seed in range(12)])
+    errors = np.stack([js.load(name)(noisy(clean, 25, seed), 25) - clean for seed in range(12)])
     phases = errors.reshape(-1, 4, 40, 4)
     assert np.ptp(phases.mean((0, 2))) < 0.25
     assert np.ptp(phases.std((0, 2))) < 0.08 * errors.std()
