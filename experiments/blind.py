@@ -17,7 +17,8 @@ def run(out: Path = RESULTS / "blind") -> None:
     Args:
         out: where the table goes.
     """
-    cases = [("per-scale", "camera"), ("cascade", "brick"), ("cascade", "checkerboard")]
+    cases = [("per-scale", "camera")]
+    cases += [(m, name) for m in ("cascade-deep", "cascade") for name in ("brick", "checkerboard")]
     rows = []
     for method, name in cases:
         clean = getattr(skimage.data, name)().astype(np.float32)
