@@ -20,7 +20,6 @@ from jaxshrink.io import content_digest
 from jaxshrink.pretrained import FOLDER
 from jaxshrink.runtime import to_opponent
 
-CROP = 80
 # The odds of a photograph as it is, of one that is scaled down, and of each drawn kind.
 SCENES = {"photograph": 0.78, "smaller": 0.07, "facades": 0.13, "shapes": 0.015, "text": 0.005}
 # The odds of each range of σ, within which its logarithm is drawn evenly.
@@ -38,6 +37,7 @@ class Round(NamedTuple):
     batch: int
     levels: Levels
     faint: float = 0
+    side: int = 80  # of a crop. In a larger one, less of the work is on the padding.
 
 
 def recipes(grey_steps: int, colour_steps: int, rate: float) -> dict[str, Recipe]:
@@ -55,6 +55,7 @@ ROUNDS = {
     1: Round(recipes(22_000, 9_000, 2e-3), batch=8, levels=_FIRST_LEVELS),
     2: Round(recipes(11_000, 6_500, 1.3e-3), batch=16, levels=_LATER_LEVELS, faint=0.025),
     3: Round(recipes(15_000, 0, 1.7e-3), batch=16, levels=_LATER_LEVELS, faint=0.025),
+    4: Round(recipes(0, 7_000, 1.3e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
 }
 
 
@@ -67,14 +68,14 @@ class Crop(NamedTuple):
     sigma: Any
 
 
-def clean_crop(photographs: Any, scenes: Scenes, rng: np.random.Generator) -> np.ndarray:
+def clean_crop(photographs: Any, scenes: Scenes, side: int, rng: np.random.Generator) -> np.ndarray:
     kind = str(rng.choice(list(SCENES), p=list(SCENES.values())))
     photograph = photographs[rng.integers(len(photographs))]
     if kind == "photograph":
-        crop = random_crop(photograph, CROP, rng)
+        crop = random_crop(photograph, side, rng)
     elif kind == "smaller":
-        larger = random_crop(photograph, round(CROP * rng.uniform(1.1, 2)), rng).astype(np.uint8)
-        crop = np.asarray(Image.fromarray(larger).resize((CROP, CROP), Image.Resampling.LANCZOS))
+        larger = random_crop(photograph, round(side * rng.uniform(1.1, 2)), rng).astype(np.uint8)
+        crop = np.asarray(Image.fromarray(larger).resize((side, side), Image.Resampling.LANCZOS))
     else:
         crop = getattr(scenes, kind)(rng)
     return np.rot90(crop, int(rng.integers(4)))[:: rng.choice([1, -1])].astype(np.float32)
@@ -122,17 +123,18 @@ def trained(
 ) -> tuple[Any, dict[str, Any]]:
     colour, before = recipe.channels == 3, out / f"{checkpoint.stem}.safetensors"
     plan = ROUNDS[number]
+    side = plan.side
     model: Any = recipe.untrained(DeepCascade) if number == 1 else js.load(before)
     training = js.dataset(bsds, "train", colour=True)
     photographs = [photograph.astype(np.uint8) for photograph in training]
-    scenes, border = Scenes(photographs, CROP), model.tile_footprint(2).border
+    scenes, border = Scenes(photographs, side), model.tile_footprint(2).border
     held_out = list(js.dataset(bsds, "validation", colour=colour, crop=256))
 
     def batch(step: int) -> Crop:
         rng = np.random.default_rng([number - 1, step])
-        pictures = [clean_crop(photographs, scenes, rng) for _ in range(plan.batch)]
+        pictures = [clean_crop(photographs, scenes, side, rng) for _ in range(plan.batch)]
         planes = [np.moveaxis(x, -1, 0) if colour else (x @ LUMA).round()[None] for x in pictures]
-        sizes = CROP - rng.integers(8, size=(plan.batch, 2)) * (rng.random((plan.batch, 2)) < 0.2)
+        sizes = side - rng.integers(8, size=(plan.batch, 2)) * (rng.random((plan.batch, 2)) < 0.2)
         crops = [training_crop(x, n, plan, border, rng) for x, n in zip(planes, sizes, strict=True)]
         return jax.tree.map(lambda *x: np.stack(x), *crops)
 
