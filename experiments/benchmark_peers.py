@@ -85,7 +85,7 @@ def chart(rows: list[Row], title: str) -> Any:
             *np.reshape(points, (-1, 2)).T, style, label="jaxshrink" if ours else "other libraries"
         )
     ax.set(xscale="log", xlabel="time per image (ms)", ylabel="PSNR (dB)", title=title)
-    ax.margins(0.12, 0.06)
+    ax.margins(0.18, 0.06)
     ax.grid(alpha=0.3)
     ax.legend(loc="lower right")
     figure.draw_without_rendering()
