@@ -56,6 +56,7 @@ ROUNDS = {
     2: Round(recipes(11_000, 6_500, 1.3e-3), batch=16, levels=_LATER_LEVELS, faint=0.025),
     3: Round(recipes(15_000, 0, 1.7e-3), batch=16, levels=_LATER_LEVELS, faint=0.025),
     4: Round(recipes(0, 7_000, 1.3e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
+    5: Round(recipes(23_000, 0, 1.5e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
 }
 
 
