@@ -9,6 +9,11 @@ class Methods:
 
     def run(self) -> None:
         import jaxshrink as js
+        from jaxshrink.pretrained import for_data
 
-        rows = [(name, str(js.load(name).__doc__).partition("\n")[0]) for name in js.methods()]
+        default, rows = for_data(None), []
+        for name in js.methods():
+            model = js.load(name)
+            summary = str(model.__doc__).partition("\n")[0]
+            rows.append((name, f"The default. {summary}" if model is default else summary))
         print_table(("method", "what it is"), rows, justify="left")

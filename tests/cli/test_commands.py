@@ -160,6 +160,11 @@ def test_methods_lists_the_catalogue(cli):
     assert [line.split()[0] for line in cli("methods")[1].splitlines()[2:]] == list(js.methods())
 
 
+def test_methods_marks_the_default(cli):
+    marked = [line.split()[0] for line in cli("methods")[1].splitlines() if "The default" in line]
+    assert marked == ["cascade-deep"]
+
+
 @pytest.mark.parametrize(
     ("args", "cause"),
     [
