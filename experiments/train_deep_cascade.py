@@ -57,6 +57,7 @@ ROUNDS = {
     3: Round(recipes(15_000, 0, 1.7e-3), batch=16, levels=_LATER_LEVELS, faint=0.025),
     4: Round(recipes(0, 7_000, 1.3e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
     5: Round(recipes(23_000, 0, 1.5e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
+    6: Round(recipes(25_000, 0, 1.3e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
 }
 
 
