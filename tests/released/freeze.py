@@ -1,37 +1,35 @@
 """What users may have stored with a release, or written against it.
 
-`python tests/released/freeze.py FOLDER`, with the release on the path, writes the fixtures.
+`python -m tests.released.freeze FOLDER`, in a checkout of the release, writes the fixtures.
 They stand for users' files: add a folder for a new release, and never regenerate an old one.
 """
 
 import contextlib
 import dataclasses
-import importlib
-import inspect
-import io
 import json
-import pkgutil
-import re
+import pickle
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tyro
+import optax
 from flax import nnx
 
-import experiments
 import jaxshrink as js
-from jaxshrink import cli
+from tests.released import interface
 
 SIGMA = 20.0
+SMALL = js.load("garrote", levels=1)
 LAYERS = {
     "generic": {"sigma": SIGMA, "learn_sigma": True},
     "per-scale": {"sigma": SIGMA},
     "soft": {"sigma": SIGMA, "frozen": True},
     "hybrid": {"sigma": SIGMA},
     "cascade": {"sigma": SIGMA},
+    "cascade-deep": {"sigma": SIGMA},
+    "cascade-aware": {"sigma": SIGMA, "frozen": True},
     "composed-haar": {"sigma": SIGMA},
 }
 
@@ -76,18 +74,20 @@ CODE = {
 }
 
 
-def tiny_cascade(channels):
-    model = js.load("cascade", channels=channels)
-    model = model.reinitialised(jax.random.key(0), stages=2, width=4, coarse_width=4)
-    return model.replace(weights=model.weights | {"write": 30 * model.weights["write"]})
+def tiny_cascade(name, stages, **fields):
+    """Untrained, with gains so large that every weight shows in the result."""
+    model = js.load(name, **fields)
+    model = model.reinitialised(jax.random.key(0), stages=stages, width=4, coarse_width=4)
+    weights = {n: 30 * w if n.endswith("write") else w for n, w in model.weights.items()}
+    return model.replace(weights=weights)
 
 
 def denoisers():
     t = js.transforms
     models = {name: js.load(name) for name in js.methods()}
     models |= {
-        "cascade": tiny_cascade(1),
-        "cascade-colour": tiny_cascade(3),
+        "cascade": tiny_cascade("cascade", 2),
+        "cascade-colour": tiny_cascade("cascade", 2, channels=3),
         "generic-periodic": js.load("generic", boundary="periodic", levels=2),
         "garrote-coupled": js.load("garrote", coupled=True, levels=2),
         "bayes-periodic": js.load("bayes", boundary="periodic", levels=2, wavelet="bior2.2"),
@@ -95,6 +95,13 @@ def denoisers():
         "bivariate-signal": js.load("bivariate", stationary=True, levels=3),
         "bivariate-volume": js.load("bivariate", stationary=True, levels=1, wavelet="db2"),
     }
+    if "cascade-deep" in models:
+        models |= {
+            "cascade-deep": tiny_cascade("cascade-deep", 5),
+            "cascade-deep-colour": tiny_cascade("cascade-deep", 3, channels=3),
+            "cascade-aware": tiny_cascade("cascade-aware", 3),
+            "cascade-volume": tiny_cascade("cascade", 3, spatial_dims=3),
+        }
     transforms = {
         "dwt": t.DWT("sym4", levels=2),
         "swt": t.SWT("bior2.2", levels=2, boundary="periodic"),
@@ -123,6 +130,75 @@ def output(name, model):
     return model(pattern(150) if name.endswith("signal") else pattern(21, 26), SIGMA)
 
 
+def calls():
+    """Calls that name a shipped model. With the noise given, no later estimator can change them."""
+    grey, colour, volume = pattern(21, 26), pattern(21, 26, 3), pattern(6, 7, 9)
+    stripes = js.noise.Correlated(np.ones((1, 3)))
+    return {
+        "default": lambda: js.denoise(grey, SIGMA),
+        "default-colour": lambda: js.denoise(colour, SIGMA, channel_axis=-1),
+        "default-signal": lambda: js.denoise(pattern(150), SIGMA),
+        "default-volume": lambda: js.denoise(volume, SIGMA, spatial_dims=3),
+        "default-stripes": lambda: js.denoise(grey, SIGMA, noise=stripes),
+        "default-map-colour": lambda: js.denoise(colour, 10 + colour / 9, channel_axis=-1),
+        "cascade": lambda: js.denoise(grey, SIGMA, method="cascade"),
+        "cascade-colour": lambda: js.denoise(colour, SIGMA, method="cascade", channel_axis=-1),
+        "loaded-cascade-colour": lambda: js.load("cascade")(colour, SIGMA, channel_axis=-1),
+    }
+
+
+def noise_models():
+    noise = js.noise
+    models = {
+        "gaussian": noise.Gaussian(),
+        "speckle": noise.Speckle(),
+        "poisson": noise.Poisson(offset=5.0, read_noise=2.0),
+    }
+    if hasattr(noise, "Camera"):
+        blurred = noise.Correlated(np.ones((2, 3)))
+        frame = blurred.corrupt(jax.random.key(1), np.full((64, 64), 100.0), 9.0)
+        models |= {
+            "rician": noise.Rician(),
+            "correlated": blurred,
+            "camera": noise.Camera(white=200.0),
+            "measured": js.estimate_noise(np.asarray(frame)),
+            "measured-white": js.estimate_noise(pattern(150)),
+        }
+    return models
+
+
+def noise_output(name, noise):
+    sigma = 0.2 if name == "speckle" else SIGMA
+    return js.denoise(pattern(21, 26), sigma, method=SMALL, noise=noise)
+
+
+def freeze_pickles(folder):
+    """Each object's pickle under its name, so that one that fails does not hide the others."""
+    models, key = denoisers(), jax.random.key(0)
+    with_own_code = ("composed-haar", "composed-own")
+    large = ("cascade-colour", "cascade-deep-colour", "cascade-volume")
+    groups = {
+        "denoiser": {n: m for n, m in models.items() if n not in with_own_code + large},
+        "noise": noise_models(),
+        "name": interface.public_objects(),
+        "other": {
+            "coupled": js.compose(js.rules.coupled(js.rules.fab), lambda1=6.0, lambda2=9.0),
+            "coefficients": js.transforms.DWT("db2", levels=2).analyse(pattern(21, 26)),
+            "fit": train(models["generic-periodic"], None),
+            "sweep": js.sweep(["soft"], [pattern(16, 16)], [10], key=key, data_range=255),
+            "dataset": js.dataset("embedded", "test", crop=8, limit=2),
+        },
+    }
+    pickles = {}
+    for group, objects in groups.items():
+        for name, value in objects.items():
+            # What the release could not pickle, no user has stored.
+            with contextlib.suppress(AttributeError, TypeError, pickle.PicklingError):
+                pickles[f"{group}/{name}"] = np.frombuffer(pickle.dumps(value), np.uint8)
+    pickles |= {f"output/{n}": noise_output(n, noise) for n, noise in groups["noise"].items()}
+    np.savez_compressed(folder / "pickles.npz", **pickles)
+
+
 def sweep(out, progress=None):
     haar = js.transforms.Haar(levels=1)
     methods = {
@@ -141,14 +217,18 @@ def sweep(out, progress=None):
     return js.sweep(methods, images, [10, 30], key=key, out=out, progress=progress, **options)
 
 
-def train(start, checkpoint, progress=None):
+def own_optimizer():
+    return optax.adam(optax.cosine_decay_schedule(0.05, 10))
+
+
+def train(start, checkpoint, progress=None, optimizer="descent"):
     images = [pattern(20, 20), pattern(20, 20).T]
     return js.fit(
         start,
         images,
         sigmas=[10, 30],
         key=jax.random.key(0),
-        optimizer="descent",
+        optimizer=optimizer,
         steps=10,
         learning_rate=0.02,
         batch_size=2,
@@ -168,51 +248,6 @@ def layer_state(layer):
         )
         for path, variable in nnx.to_flat_state(nnx.state(layer))
     }
-
-
-def signatures():
-    """Each public callable's parameters, as (name, kind, default), and each class's members."""
-    objects = {name: getattr(js, name) for name in js.__all__}
-    for module in ("nn", "noise", "rules", "transforms"):
-        home = objects.pop(module)
-        objects |= {f"{module}.{name}": getattr(home, name) for name in home.__all__}
-    members = {}
-    for name, value in list(objects.items()):
-        if inspect.isclass(value):
-            own = [c for c in value.__mro__ if c.__module__.startswith("jaxshrink")]
-            names = {n for c in own for n in vars(c) if n == "__call__" or n[0] != "_"}
-            members[name] = sorted(names)
-            methods = [n for n in names if inspect.isfunction(getattr(value, n))]
-            objects |= {f"{name}.{n}": getattr(value, n) for n in sorted(methods)}
-
-    def parameters(value):
-        target = value.__init__ if inspect.isclass(value) else value
-        return [
-            [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-            for p in inspect.signature(target).parameters.values()
-        ]
-
-    return {name: parameters(value) for name, value in objects.items()}, members
-
-
-def flags():
-    """The flags in the help of every command and experiment."""
-
-    def in_help(run):
-        with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-            run()
-        return sorted(set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text.getvalue())))
-
-    found = {
-        name: in_help(lambda name=name: cli.main([name, "--help"]))
-        for name in ("denoise", "estimate", "fit", "sweep", "methods")
-    }
-    for module in pkgutil.iter_modules(experiments.__path__):
-        if module.name[0] != "_":
-            run = getattr(importlib.import_module(f"experiments.{module.name}"), "run", None)
-            helped = run and in_help(lambda run=run: tyro.cli(run, args=["--help"]))
-            found[f"experiments.{module.name}"] = helped or []
-    return found
 
 
 def stop_at(*where):
@@ -235,24 +270,30 @@ def freeze(folder):
         arrays |= {f"layer/{name}/{path}": value for path, (_, value) in state.items()}
     with contextlib.suppress(Stop):
         sweep(folder / "sweep", stop_at("mine", 10))
-    with contextlib.suppress(Stop):
-        train(models["generic-periodic"], folder / "training.checkpoint", stop_at(5))
-    arrays["sweep"] = [row["psnr"] for row in sweep(None).rows]
-    arrays["training"] = train(models["generic-periodic"], None).losses
+    arrays["sweep"] = [row["psnr"] for row in sweep(folder / "finished-sweep").rows]
+    for unread in ("*.html", "*.png", "*.tex", "*.md", "*.pdf", "*.svg"):
+        for path in (folder / "finished-sweep").rglob(unread):
+            path.unlink()
+    for name, optimizer in {"training": "descent", "own-optimizer": own_optimizer()}.items():
+        with contextlib.suppress(Stop):
+            train(models["generic-periodic"], folder / f"{name}.checkpoint", stop_at(5), optimizer)
+        arrays[name] = train(models["generic-periodic"], None, None, optimizer).losses
+    arrays |= {f"call/{name}": call() for name, call in calls().items()}
     np.savez_compressed(folder / "arrays.npz", **arrays)
-    parameters, members = signatures()
-    interface = {
+    freeze_pickles(folder)
+    parameters, members = interface.signatures()
+    described = {
         "signatures": parameters,
         "members": members,
         "fields": {n: [f.name for f in dataclasses.fields(js.load(n))] for n in js.methods()},
-        "flags": flags(),
+        "flags": interface.flags(),
         "layers": trainable,
     }
     sections = [
         f'"{title}": {{\n'
         + ",\n".join(f' "{name}": {json.dumps(value)}' for name, value in section.items())
         + "\n}"
-        for title, section in interface.items()
+        for title, section in described.items()
     ]
     (folder / "interface.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")
 
