@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, noisy, psnr, set12, table
+from experiments._support.common import RESULTS, keep, main, noisy, psnr, set12, table
 from jaxshrink.denoisers import band_noise
 from jaxshrink.evaluation import grid
 

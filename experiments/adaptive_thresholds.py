@@ -8,10 +8,16 @@ import jax
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, main, psnr, table
+from experiments._support.common import KEY, RESULTS, main, psnr, table
 
 METHODS = ("visu", "sure", "bayes", "bivariate", "neigh", "block", "hybrid")
 NOISES = {"Gaussian 25": (js.noise.Gaussian(), 25.0), "speckle 0.2": (js.noise.Speckle(), 0.2)}
+# For each field, the method that it is varied on, and its values.
+SETTINGS: dict[str, tuple[str, tuple[Any, ...]]] = {
+    "wavelet": ("bivariate", ("haar", "db4", "sym4", "coif2", "cdf9/7")),
+    "levels": ("bivariate", (1, 2, 3, 4)),
+    "window": ("neigh", (3, 5, 7)),
+}
 
 
 def run(data: Path, out: Path = RESULTS / "adaptive") -> None:
@@ -40,14 +46,9 @@ def run(data: Path, out: Path = RESULTS / "adaptive") -> None:
 
     header = ["method", *NOISES, *(f"{name}, stationary" for name in NOISES)]
     table(out, "methods", header, [[m, *scores(m), *scores(m, stationary=True)] for m in METHODS])
-    choices: dict[str, tuple[str, tuple[Any, ...]]] = {
-        "wavelet": ("bivariate", ("haar", "db4", "sym4", "coif2", "cdf9/7")),
-        "levels": ("bivariate", (1, 2, 3, 4)),
-        "window": ("neigh", (3, 5, 7)),
-    }
     rows = [
         [method, f"{field} = {value}", *scores(method, **{field: value})]
-        for field, (method, values) in choices.items()
+        for field, (method, values) in SETTINGS.items()
         for value in values
     ]
     table(out, "settings", ["method", "setting", *NOISES], rows)

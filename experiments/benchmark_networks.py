@@ -9,15 +9,16 @@ import numpy as np
 import skimage.data
 
 import jaxshrink as js
-from experiments import _peers
-from experiments._common import RESULTS, main, noisy, psnr, table
-from experiments._timing import command_seconds, machine, steady, timed
-from jaxshrink._checks import check_choice
+from experiments._support import peers
+from experiments._support.common import RESULTS, main, noisy, psnr, table
+from experiments._support.timing import command_seconds, machine, steady, timed
+from jaxshrink.cli import check_choice
 
 PARTS = ("quality", "time", "command")
 SIGMA = 25.0
 # Each size, and how often to time it.
 SIZES = {(321, 481): 15, (2000, 3000): 2}
+COMMAND_SIZE = (4000, 6000)
 
 
 def ours(image: np.ndarray, sigma: float, method: str | None) -> np.ndarray:
@@ -59,7 +60,7 @@ def times(rivals: dict[str, Any], out: Path) -> None:
 
 def command(out: Path) -> None:
     """On a NumPy file, which needs no coding, and after a call that compiles."""
-    image = photograph((4000, 6000), colour=False).clip(0, 255).astype(np.uint8)
+    image = photograph(COMMAND_SIZE, colour=False).clip(0, 255).astype(np.uint8)
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder) / "noisy.npy", Path(folder) / "clean.npy"
         np.save(source, image)
@@ -67,7 +68,7 @@ def command(out: Path) -> None:
         _, called = timed(lambda: js.denoise(image))
         commanded = command_seconds(source, target)
     rows = [["`js.denoise`", f"{called:.1f}"], ["`jaxshrink denoise`", f"{commanded:.1f}"]]
-    table(out, "command", ["24 megapixels of grey", "seconds"], rows)
+    table(out, "command", [f"{image.size / 1e6:g} megapixels of grey", "seconds"], rows)
 
 
 def run(
@@ -89,7 +90,7 @@ def run(
     rivals = {
         name or "the default": functools.partial(ours, method=name) for name in (None, *methods)
     }
-    for name, network in {"FFDNet": _peers.ffdnet, "DnCNN": _peers.dncnn}.items():
+    for name, network in {"FFDNet": peers.ffdnet, "DnCNN": peers.dncnn}.items():
         rivals[name] = functools.partial(network, weights=data / "peers")
     if "quality" in parts:
         quality(data, rivals, out)

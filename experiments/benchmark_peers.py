@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, psnr, table
-from experiments._peers import PEERS
-from experiments._timing import in_new_process, machine, peak_megabytes, steady, timed
-from jaxshrink.cli._terminal import complain, say
+from experiments._support.common import RESULTS, keep, main, psnr, table
+from experiments._support.peers import PEERS
+from experiments._support.timing import in_new_process, machine, peak_megabytes, steady, timed
+from jaxshrink.cli import complain, say
 from jaxshrink.evaluation import grid
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]  # clean and noisy

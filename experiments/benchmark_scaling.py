@@ -10,11 +10,13 @@ import numpy as np
 from PIL import Image
 
 import jaxshrink as js
-from experiments import _peers
-from experiments._common import KEY, RESULTS, main, table
-from experiments._timing import in_new_process, machine, peak_megabytes, steady, timed
+from experiments._support import peers
+from experiments._support.common import KEY, RESULTS, main, table
+from experiments._support.timing import in_new_process, machine, peak_megabytes, steady, timed
 
 SIGMA = 25.0
+# The sides of the usual image and of the huge one, and the sizes of the two data sets.
+SIDE, HUGE_SIDE, FILES = 512, 10_000, (20, 200)
 
 
 def picture(*shape: int) -> np.ndarray:
@@ -24,29 +26,29 @@ def picture(*shape: int) -> np.ndarray:
 
 
 def ratios(method: str) -> list[list[Any]]:
-    small = picture(512, 512)
+    small = picture(SIDE, SIDE)
 
     def ours(image: np.ndarray = small) -> np.ndarray:
         return np.asarray(js.denoise(image, SIGMA, method=method))
 
     one, stationary, decimated = steady(
         ours,
-        lambda: _peers.stationary(small, SIGMA, 3.0),
-        lambda: _peers.wavelet(small, SIGMA, "db1"),
+        lambda: peers.stationary(small, SIGMA, 3.0),
+        lambda: peers.wavelet(small, SIGMA, "db1"),
     )
     rows = [
-        ["512², NumPy in and out", f"{1e3 * one:.1f} ms"],
+        [f"{SIDE}², NumPy in and out", f"{1e3 * one:.1f} ms"],
         ["PyWavelets' stationary pipeline", f"{1e3 * stationary:.0f} ms, {stationary / one:.1f}×"],
         ["scikit-image's `denoise_wavelet`", f"{1e3 * decimated:.1f} ms, {decimated / one:.1f}×"],
     ]
     for name, large in {
-        "4096²": picture(4096, 4096),
-        "a batch of 64": picture(64, 512, 512),
+        f"{8 * SIDE}²": picture(8 * SIDE, 8 * SIDE),
+        "a batch of 64": picture(64, SIDE, SIDE),
     }.items():
         each, whole = steady(
             lambda: [ours() for _ in range(64)][-1], functools.partial(ours, large), repeats=3
         )
-        rows.append([f"time per pixel of {name}, against 512²", f"{whole / each:.2f}×"])
+        rows.append([f"time per pixel of {name}, against {SIDE}²", f"{whole / each:.2f}×"])
 
     def loss(model: js.Denoiser, image: Any) -> Any:
         return (model(image, SIGMA) ** 2).mean()
@@ -67,9 +69,10 @@ def ratios(method: str) -> list[list[Any]]:
 
 
 def huge(method: str) -> list[Any]:
-    image = picture(10_000, 10_000)
+    image = picture(HUGE_SIDE, HUGE_SIDE)
     _, seconds = timed(lambda: js.denoise(image, method=method))
-    return ["100 megapixels of float32, σ estimated", f"{seconds:.1f} s, {peak_megabytes():.0f} MB"]
+    name = f"{image.size / 1e6:g} megapixels of float32, σ estimated"
+    return [name, f"{seconds:.1f} s, {peak_megabytes():.0f} MB"]
 
 
 def sweep_cost(folder: str, count: int) -> list[Any]:
@@ -95,9 +98,9 @@ def run(method: str = "generic", out: Path = RESULTS / "scaling") -> None:
     rows = [*in_new_process(ratios, method), in_new_process(huge, method)]
     with tempfile.TemporaryDirectory() as folder:
         photo = js.dataset(split="train", crop=256)[0].astype(np.uint8)
-        for i in range(200):
+        for i in range(max(FILES)):
             Image.fromarray(np.roll(photo, i, 0)).save(Path(folder) / f"{i}.png")
-        rows += [in_new_process(sweep_cost, folder, count) for count in (20, 200)]
+        rows += [in_new_process(sweep_cost, folder, count) for count in FILES]
     table(out, f"scaling-{method}", [f"`{method}`", in_new_process(machine)], rows)
 
 

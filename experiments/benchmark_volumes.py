@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, main, noisy, psnr, table
-from experiments._peers import cube_matching
-from experiments._timing import machine, steady, timed
+from experiments._support.common import KEY, RESULTS, main, noisy, psnr, table
+from experiments._support.peers import cube_matching
+from experiments._support.timing import machine, steady, timed
 
 CROP = np.s_[58:122, 60:156, 40:136]
+DEPTHS = (1, 2, 3, 5, 8, 16)
 
 
 def ours(volume: np.ndarray, sigma: float | None, **options: Any) -> np.ndarray:
@@ -32,7 +33,7 @@ def against_bm4d(clean: np.ndarray, sigmas: tuple[float, ...], out: Path) -> Non
 
 def thin_stacks(clean: np.ndarray, out: Path) -> None:
     rows = []
-    for depth in (1, 2, 3, 5, 8, 16):
+    for depth in DEPTHS:
         stack = clean[len(clean) // 2 :][:depth]
         volume = noisy(stack, 25)
         rows.append([depth, psnr(ours(volume, 25), stack), psnr(js.denoise(volume, 25), stack)])

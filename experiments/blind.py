@@ -6,9 +6,11 @@ import numpy as np
 import skimage.data
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, main, noisy, psnr, table
+from experiments._support.common import KEY, RESULTS, main, noisy, psnr, table
 
 SIGMA = 25.0
+CASES = [("per-scale", "camera")]
+CASES += [(m, name) for m in ("cascade-deep", "cascade") for name in ("brick", "checkerboard")]
 
 
 def run(out: Path = RESULTS / "blind") -> None:
@@ -17,10 +19,8 @@ def run(out: Path = RESULTS / "blind") -> None:
     Args:
         out: where the table goes.
     """
-    cases = [("per-scale", "camera")]
-    cases += [(m, name) for m in ("cascade-deep", "cascade") for name in ("brick", "checkerboard")]
     rows = []
-    for method, name in cases:
+    for method, name in CASES:
         clean = getattr(skimage.data, name)().astype(np.float32)
         image = noisy(clean, SIGMA, 1)
         models = [js.load(method), js.fit_blind(method, image, key=KEY).denoiser]

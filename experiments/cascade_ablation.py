@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, main, table
+from experiments._support.common import KEY, RESULTS, main, table
 from experiments.quality import mean_psnr
 from jaxshrink.denoisers import Cascade
 from jaxshrink.fitting import default_optimizer
@@ -25,9 +25,9 @@ WITHOUT = {
 
 def holding(start: Cascade, names: tuple[str, ...]) -> Any:
     """Cancels the updates of some weights. The mask is state, so all variants compile alike."""
-    free = [np.float32(name not in names) for name in sorted(start.weights)]
+    trainable = [np.float32(name not in names) for name in sorted(start.weights)]
     return optax.GradientTransformation(
-        lambda _: free,
+        lambda _: trainable,
         lambda updates, mask, _=None: (jax.tree.map(jax.numpy.multiply, updates, mask), mask),
     )
 
@@ -42,7 +42,8 @@ def run(data: Path, steps: int = 800, stages: int = 3, out: Path = RESULTS / "ca
         out: where the table goes.
     """
     train, validation = (js.dataset(data / "BSDS500", s, crop=256) for s in ("train", "validation"))
-    full, rows = Cascade._untrained(KEY, channels=1, width=40, coarse_width=48, stages=stages), []
+    shipped: Any = js.load("cascade")
+    full, rows = shipped.reinitialised(KEY, stages=stages), []
     for part, names in WITHOUT.items():
         zeroed = {n: 0 * full.weights[n] for n in names if n not in ("analysis", "synthesis")}
         start = full.replace(weights=full.weights | zeroed)

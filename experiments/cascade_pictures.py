@@ -9,7 +9,7 @@ import numpy as np
 import skimage.data
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, noisy
+from experiments._support.common import RESULTS, keep, main, noisy
 from jaxshrink.evaluation import grid
 from jaxshrink.transforms import windows
 
@@ -22,7 +22,7 @@ def stages(model: Any, image: Any) -> Any:
     inside = jnp.pad(jnp.ones(image.shape, bool), border)
     pixels = jnp.pad(image / SIGMA, border, "symmetric")
     tile = js.Tile(pixels=pixels[None], inside=inside, own=inside, pads=(border,) * 2)
-    return model._stages(tile)[1]
+    return model.forward(tile)[1]
 
 
 def filter_sheet(filters: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, main, psnr, table
-from jaxshrink._checks import check_choice
+from experiments._support.common import KEY, RESULTS, main, psnr, table
+from jaxshrink.cli import check_choice
 
 _Y, _X = np.indices((13, 13)) - 6
 KERNELS = {
@@ -50,7 +50,7 @@ def run(
     source = (data / "BSD68", None) if split == "test" else (data / "BSDS500", split)
     crops = js.dataset(*source, crop=256, limit=images)
 
-    def told(method: Any) -> Any:
+    def given_the_kernel(method: Any) -> Any:
         return lambda x, s, kernel: js.denoise(
             x, s, method=method, noise=js.noise.Correlated(kernel)
         )
@@ -58,8 +58,8 @@ def run(
     methods = {
         "taken for white": lambda x, s, kernel: js.denoise(x, s),
         "estimated": lambda x, s, kernel: js.denoise(x),
-        "weighted-slice": told("weighted-slice"),
-        "cascade": told("cascade"),
+        "weighted-slice": given_the_kernel("weighted-slice"),
+        "cascade": given_the_kernel("cascade"),
     }
     if importlib.util.find_spec("bm3d"):
         methods["bm3d"] = block_matching

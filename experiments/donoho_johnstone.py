@@ -9,7 +9,7 @@ import pywt
 from skimage.restoration import denoise_wavelet
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, main, table
+from experiments._support.common import KEY, RESULTS, main, table
 
 SIGNALS = ("Blocks", "Bumps", "HeaviSine", "Doppler")
 # As in the authors' WaveLab scripts. The noise has level 1.

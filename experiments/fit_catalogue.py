@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxshrink as js
-from experiments._common import KEY, main
-from jaxshrink._checks import check_choice
-from jaxshrink.cli._terminal import say
+from experiments._support.common import KEY, main
+from jaxshrink.cli import check_choice, say
 from jaxshrink.denoisers import KINDS, Slice, WeightedSlice
 from jaxshrink.pretrained import FOLDER
 

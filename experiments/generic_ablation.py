@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import jaxshrink as js
-from experiments import _generic_protocol as protocol
-from experiments._common import KEY, main, table
+from experiments._support import generic_protocol as protocol
+from experiments._support.common import KEY, main, table
 
 PAPER = (156.8, 156.3, 148.7, 132.2)
 

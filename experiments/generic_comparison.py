@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import jaxshrink as js
-from experiments import _generic_protocol as protocol
-from experiments._common import keep, main, noisy, scored_panels, table
+from experiments._support import generic_protocol as protocol
+from experiments._support.common import keep, main, noisy, scored_panels, table
 
 
 def run(data: Path, train_images: int = 40, out: Path = protocol.OUT) -> None:

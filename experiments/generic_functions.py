@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments import _generic_protocol as protocol
-from experiments._common import keep, main
+from experiments._support import generic_protocol as protocol
+from experiments._support.common import keep, main
 from jaxshrink.evaluation import grid, rules
 
 

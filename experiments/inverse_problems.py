@@ -16,7 +16,7 @@ from flax import nnx
 from skimage import restoration
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, keep, main, psnr, scored_panels, table
+from experiments._support.common import KEY, RESULTS, keep, main, psnr, scored_panels, table
 
 NOISE, ITERATIONS, KEPT = 4.0, 8, 0.3
 BLUR = np.exp(-np.add.outer(*[np.arange(-6, 7) ** 2] * 2) / (2 * 1.6**2))

@@ -8,8 +8,17 @@ import skimage.data
 from PIL import Image
 
 import jaxshrink as js
-from experiments._common import KEY, RESULTS, main, noisy, table
-from experiments._timing import command_seconds, in_new_process, machine, peak_megabytes, steady
+from experiments._support.common import KEY, RESULTS, main, noisy, table
+from experiments._support.timing import (
+    command_seconds,
+    in_new_process,
+    machine,
+    peak_megabytes,
+    steady,
+)
+
+# The large image is this many pieces of 500² along each side.
+PIECES = 20
 
 
 def photographed(clean: np.ndarray) -> np.ndarray:
@@ -23,7 +32,7 @@ def command(source: Path, target: Path) -> tuple[float, float]:
 def large(channels: int) -> tuple[float, float]:
     """Seconds and megabytes that `jaxshrink denoise` takes for a JPEG of 100 megapixels."""
     piece = photographed(skimage.data.astronaut()[:500, :500, :channels])
-    image = np.tile(piece.round().astype(np.uint8), (20, 20, 1))
+    image = np.tile(piece.round().astype(np.uint8), (PIECES, PIECES, 1))
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder) / "large.jpg"
         Image.fromarray(image.squeeze()).save(source, quality=97, subsampling=0)
@@ -55,7 +64,7 @@ def run(channels: tuple[int, ...] = (1, 3), out: Path = RESULTS / "noise") -> No
         rows.append([name, 1000 * estimating, 1000 * denoising, estimating / denoising])
     table(out, "cost", [machine(), "estimating (ms)", "denoising (ms)", "share"], rows)
     rows = [[count, *large(count)] for count in channels]
-    table(out, "memory", ["channels of 100 megapixels", "seconds", "MB"], rows, 0)
+    table(out, "memory", [f"channels of {PIECES**2 / 4:g} megapixels", "seconds", "MB"], rows, 0)
 
 
 if __name__ == "__main__":

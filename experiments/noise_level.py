@@ -7,7 +7,7 @@ import numpy as np
 from skimage import restoration
 
 import jaxshrink as js
-from experiments._common import RESULTS, main, noisy, table
+from experiments._support.common import RESULTS, main, noisy, table
 
 SIGMAS = (5, 10, 25, 50)
 ESTIMATORS: dict[str, Any] = {

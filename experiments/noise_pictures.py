@@ -7,7 +7,7 @@ import numpy as np
 import skimage.data
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, psnr, scored_panels
+from experiments._support.common import RESULTS, keep, main, psnr, scored_panels
 from jaxshrink.evaluation import panels
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import skimage.data
 
 import jaxshrink as js
-from experiments._common import RESULTS, main, noisy, psnr, table
+from experiments._support.common import RESULTS, main, noisy, psnr, table
 
 SIGMAS, WIDE = (15, 25, 50), (2, 5, 10, 25, 50, 100)
 UNLIKE = {

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, noisy, psnr, table
-from jaxshrink._checks import check_choice
+from experiments._support.common import RESULTS, keep, main, noisy, psnr, table
+from jaxshrink.cli import check_choice
 from jaxshrink.evaluation import panels
 
 PARTS = ("real", "clean", "white")
-WHITE_LEVELS = (5, 15, 25, 50)
+WHITE_SIGMAS = (5, 15, 25, 50)
 
 
 def denoised(image: np.ndarray, **options: Any) -> np.ndarray:
@@ -57,10 +57,10 @@ def on_white_noise(sets: dict[str, Any], out: Path) -> None:
         return psnr(denoised(image, noise="gaussian"), clean) - psnr(denoised(image), clean)
 
     rows = [
-        [name, *[np.mean([loss(x, s, i) for i, x in enumerate(images)]) for s in WHITE_LEVELS]]
+        [name, *[np.mean([loss(x, s, i) for i, x in enumerate(images)]) for s in WHITE_SIGMAS]]
         for name, images in sets.items()
     ]
-    table(out, "white", ["dB lost against gaussian", *[f"σ = {s}" for s in WHITE_LEVELS]], rows, 3)
+    table(out, "white", ["dB lost against gaussian", *[f"σ = {s}" for s in WHITE_SIGMAS]], rows, 3)
 
 
 def run(

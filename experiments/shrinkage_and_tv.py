@@ -6,7 +6,7 @@ import numpy as np
 import skimage.data
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, noisy, scored_panels
+from experiments._support.common import RESULTS, keep, main, noisy, scored_panels
 
 
 def run(out: Path = RESULTS / "tv") -> None:

@@ -9,28 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import main
-from experiments._scenes import Scenes
-from experiments._simulation import KERNEL_SIDE, KINDS, Pair, simulate
-from experiments._training import Recipe, train, train_and_save
-from jaxshrink._arrays import centred, pad_last, trim
+from experiments._support.common import main
+from experiments._support.scenes import Scenes
+from experiments._support.simulation import KERNEL_SIDE, KINDS, Pair, simulate
+from experiments._support.training import Recipe, train, train_and_save
+from jaxshrink.data import content_digest
 from jaxshrink.denoisers import AwareCascade
-from jaxshrink.io import content_digest
-from jaxshrink.noise import HALO, along_curve, autocorrelation
+from jaxshrink.noise import HALO, along_curve, autocorrelation, profile_of
 from jaxshrink.pretrained import FOLDER
-from jaxshrink.runtime import opponent_levels, to_opponent, tuned_jit
+from jaxshrink.runtime import opponent_sigmas, to_opponent, tuned_jit
+from jaxshrink.transforms import extend
 
-SIDE, CROP, RIM = 192, 64, AwareCascade._design.rim
+SIDE, CROP, RIM = 192, 64, AwareCascade.rim
 # Each crop of a batch comes from a picture of its own, and a picture gives a crop to eight steps.
 BATCH, USES = 4, 8
+HELD_OUT = 48
 RECIPES = {
     "cascade-aware": Recipe(1, 40, 56, 7, steps=16_000, learning_rate=3e-3),
     "cascade-aware-colour": Recipe(3, 48, 64, 5, steps=24_000, learning_rate=3e-3),
 }
 # By the number of channels, the odds of each of KINDS.
 MIX = {1: (0.2, 0.32, 0.05, 0.41, 0.02), 3: (0.68, 0.05, 0.07, 0.18, 0.02)}
-# Real noise is read less well than simulated noise. This is the spread of log σ that is added.
-MISREADING = 0.15
+# Real noise is estimated less well than simulated noise. This is the spread of log σ that is added.
+ESTIMATION_ERROR = 0.15
 
 
 class Prepared(NamedTuple):
@@ -38,7 +39,7 @@ class Prepared(NamedTuple):
 
     grids: Any
     correlation: Any
-    yardstick: Any  # the squared error of the start, over the whole picture
+    start_error: Any  # the squared error of the start, over the whole picture
 
 
 def described(pair: Pair, rng: np.random.Generator) -> tuple[Any, Any, Any, Any]:
@@ -47,11 +48,11 @@ def described(pair: Pair, rng: np.random.Generator) -> tuple[Any, Any, Any, Any]
         channels, sigma = len(pair.noisy), pair.sigma.mean()
         correlation = autocorrelation(pair.kernel[None]).repeat(channels, 0)
         return np.full(channels, sigma), correlation, pair.sigma / sigma, None
-    profile: Any = js.estimate_noise(pair.noisy, channel_axis=0)._profile
+    profile: Any = profile_of(js.estimate_noise(pair.noisy, channel_axis=0))
     # With as many lags as a kernel's, so that both fit into one batch.
     spare = KERNEL_SIDE - profile.kernels.shape[-1]
     correlation = np.pad(profile.correlation(), [(0, 0), (spare, spare), (spare, spare)])
-    factor = np.exp(MISREADING * rng.normal())
+    factor = np.exp(ESTIMATION_ERROR * rng.normal())
     curves = profile.curves._replace(bias=profile.curves.bias / factor)
     return factor * profile.sigma, correlation, None, curves
 
@@ -59,23 +60,23 @@ def described(pair: Pair, rng: np.random.Generator) -> tuple[Any, Any, Any, Any]
 @tuned_jit()
 def prepare(model: Any, clean: Any, noisy: Any, description: Any) -> Prepared:
     """What the runtime and the start do. Neither has anything to learn."""
-    sigma, correlation, levels, curves = description
+    sigma, correlation, sigma_map, curves = description
     sigma, border = sigma[:, None, None], model.tile_footprint(2).border
 
     def padded(x: Any, width: int) -> Any:
-        return pad_last(x, [(width, width)] * 2, "symmetric")
+        return extend(x, [(width, width)] * 2, "mirror")
 
-    def in_noise_units(x: Any) -> Any:
+    def in_noise_units(x: Any, border: int) -> Any:
         return to_opponent(jnp.where(sigma > 0, padded(x, border) / sigma, 0))
 
     target = clean
     if curves is None:
-        levels = padded(jnp.broadcast_to(levels, noisy.shape), border)
+        sigma_map = padded(jnp.broadcast_to(sigma_map, noisy.shape), border)
     else:
-        levels = curves.level_map(padded(noisy, border + HALO))
+        sigma_map = curves.sigma_map(padded(noisy, border + HALO))
         for _ in range(2):  # The runtime takes the noise's mean off afterwards.
             target = clean + sigma * along_curve(curves.knots, curves.bias, target)
-    pixels, noise_map = in_noise_units(noisy), opponent_levels(levels)
+    pixels, noise_map = in_noise_units(noisy, border), opponent_sigmas(sigma_map)
     inside = jnp.ones(pixels.shape[1:], bool)
     tile = js.Tile(
         pixels=pixels,
@@ -85,8 +86,8 @@ def prepare(model: Any, clean: Any, noisy: Any, description: Any) -> Prepared:
         noise_map=noise_map,
         correlation=correlation,
     )
-    grids = model._started(tile)
-    grids["target"] = centred(in_noise_units(target), grids["start"].shape)
+    grids = model.start(tile)
+    grids["target"] = in_noise_units(target, RIM)
     # An error of half a grey level is as good as none.
     error = jnp.mean((grids["start"] - grids["target"]) ** 2) + 0.25 / sigma.max() ** 2
     return Prepared(grids, correlation, error)
@@ -115,10 +116,10 @@ def crops(prepared: list[Prepared], rng: np.random.Generator) -> Prepared:
 
 def relative_error(model: Any, picture: Prepared, unroll: bool = False) -> Any:
     """The squared error over that of the start, so that every kind of picture counts alike."""
-    inside = pad_last(trim(picture.grids["inside"], RIM, 2), [(RIM, RIM)] * 2)
+    inside = jnp.pad(picture.grids["inside"][0, RIM:-RIM, RIM:-RIM], RIM)[None]
     grids = picture.grids | {"inside": inside}
-    error = model._improved(grids, picture.correlation, unroll=unroll) - grids["target"]
-    return jnp.mean(error**2, where=inside) / picture.yardstick
+    error = model.forward(grids, picture.correlation, unroll=unroll) - grids["target"]
+    return jnp.mean(error**2, where=inside) / picture.start_error
 
 
 def loss(model: Any, crop: Prepared) -> Any:
@@ -127,8 +128,8 @@ def loss(model: Any, crop: Prepared) -> Any:
 
 def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str, Any]]:
     sets = [js.dataset(bsds, split, colour=True) for split in ("train", "validation")]
-    untrained, scenes = recipe.untrained(AwareCascade), Scenes(sets[0], SIDE)
-    held_out = pictures(untrained, Scenes(sets[1], SIDE), (1,), 48)
+    untrained, scenes = recipe.untrained("cascade-aware"), Scenes(sets[0], SIDE)
+    held_out = pictures(untrained, Scenes(sets[1], SIDE), (1,), HELD_OUT)
     score = tuned_jit()(relative_error)
 
     @functools.lru_cache(1)
@@ -146,7 +147,7 @@ def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str
     notes = {
         "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
         "mix": dict(zip(KINDS, MIX[recipe.channels], strict=True)),
-        "misreading": MISREADING,
+        "misreading": ESTIMATION_ERROR,
     }
     return train(untrained, recipe, loss, batch, validate, checkpoint, notes)
 

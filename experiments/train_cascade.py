@@ -2,19 +2,18 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import main
-from jaxshrink._checks import check_choice
-from jaxshrink.cli._terminal import progress, say
-from jaxshrink.denoisers import Cascade
-from jaxshrink.io import content_digest
+from experiments._support.common import main
+from jaxshrink.cli import check_choice, progress, say
+from jaxshrink.data import content_digest
 from jaxshrink.pretrained import FOLDER
 
-# Every level from 1 to 100 is seen, and those from 10 to 60 most of the time.
+# Every σ from 1 to 100 is seen, and those from 10 to 60 most of the time.
 SIGMAS = np.concatenate([np.geomspace(1, 100, 16), np.geomspace(10, 60, 48)]).round(2).tolist()
 
 
@@ -44,7 +43,8 @@ def train(
     images = js.dataset(bsds, "train", colour=colour)
     validation = js.dataset(bsds, "validation", colour=colour, crop=256)
     size = {name: getattr(recipe, name) for name in ("width", "coarse_width", "stages")}
-    start = Cascade._untrained(key, channels=3 if colour else 1, **size)
+    shipped: Any = js.load("cascade")
+    start = shipped.reinitialised(key, channels=3 if colour else 1, **size)
     options = {k: getattr(recipe, k) for k in ("steps", "learning_rate", "batch_size", "crop")}
     with progress(recipe.steps) as update:
         result = js.fit(

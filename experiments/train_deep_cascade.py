@@ -10,20 +10,18 @@ import numpy as np
 from PIL import Image
 
 import jaxshrink as js
-from experiments._common import main, noisy, psnr
-from experiments._scenes import LUMA, Scenes, log_uniform, random_crop
-from experiments._training import Recipe, train, train_and_save
-from jaxshrink._arrays import centred
-from jaxshrink._checks import check_choice
-from jaxshrink.denoisers import DeepCascade
-from jaxshrink.io import content_digest
+from experiments._support.common import main, noisy, psnr
+from experiments._support.scenes import LUMA, Scenes, log_uniform, random_crop
+from experiments._support.training import Recipe, train, train_and_save
+from jaxshrink.cli import check_choice
+from jaxshrink.data import content_digest
 from jaxshrink.pretrained import FOLDER
 from jaxshrink.runtime import to_opponent
 
 # The odds of a photograph as it is, of one that is scaled down, and of each drawn kind.
 SCENES = {"photograph": 0.78, "smaller": 0.07, "facades": 0.13, "shapes": 0.015, "text": 0.005}
 # The odds of each range of σ, within which its logarithm is drawn evenly.
-Levels = dict[tuple[float, float], float]
+SigmaRanges = dict[tuple[float, float], float]
 
 
 class Round(NamedTuple):
@@ -35,7 +33,7 @@ class Round(NamedTuple):
 
     recipes: dict[str, Recipe]
     batch: int
-    levels: Levels
+    sigma_ranges: SigmaRanges
     faint: float = 0
     side: int = 80  # of a crop. In a larger one, less of the work is on the padding.
 
@@ -49,15 +47,19 @@ def recipes(grey_steps: int, colour_steps: int, rate: float) -> dict[str, Recipe
     return {name: recipe for name, recipe in both.items() if recipe.steps}
 
 
-_FIRST_LEVELS: Levels = {(12, 30): 0.25, (9, 55): 0.63, (1, 110): 0.1, (0.01, 1): 0.02}
-_LATER_LEVELS: Levels = {(12, 22): 0.3, (10, 55): 0.59, (1, 110): 0.1, (0.01, 1): 0.01}
+_FIRST_SIGMAS: SigmaRanges = {(12, 30): 0.25, (9, 55): 0.63, (1, 110): 0.1, (0.01, 1): 0.02}
+_LATER_SIGMAS: SigmaRanges = {(12, 22): 0.3, (10, 55): 0.59, (1, 110): 0.1, (0.01, 1): 0.01}
 ROUNDS = {
-    1: Round(recipes(22_000, 9_000, 2e-3), batch=8, levels=_FIRST_LEVELS),
-    2: Round(recipes(11_000, 6_500, 1.3e-3), batch=16, levels=_LATER_LEVELS, faint=0.025),
-    3: Round(recipes(15_000, 0, 1.7e-3), batch=16, levels=_LATER_LEVELS, faint=0.025),
-    4: Round(recipes(0, 7_000, 1.3e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
-    5: Round(recipes(23_000, 0, 1.5e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
-    6: Round(recipes(25_000, 0, 1.3e-3), batch=8, levels=_LATER_LEVELS, faint=0.025, side=128),
+    1: Round(recipes(22_000, 9_000, 2e-3), batch=8, sigma_ranges=_FIRST_SIGMAS),
+    2: Round(recipes(11_000, 6_500, 1.3e-3), batch=16, sigma_ranges=_LATER_SIGMAS, faint=0.025),
+    3: Round(recipes(15_000, 0, 1.7e-3), batch=16, sigma_ranges=_LATER_SIGMAS, faint=0.025),
+    4: Round(recipes(0, 7_000, 1.3e-3), batch=8, sigma_ranges=_LATER_SIGMAS, faint=0.025, side=128),
+    5: Round(
+        recipes(23_000, 0, 1.5e-3), batch=8, sigma_ranges=_LATER_SIGMAS, faint=0.025, side=128
+    ),
+    6: Round(
+        recipes(25_000, 0, 1.3e-3), batch=8, sigma_ranges=_LATER_SIGMAS, faint=0.025, side=128
+    ),
 }
 
 
@@ -86,12 +88,12 @@ def clean_crop(photographs: Any, scenes: Scenes, side: int, rng: np.random.Gener
 def with_noise(
     clean: np.ndarray,
     sizes: np.ndarray,
-    levels: Levels,
+    sigma_ranges: SigmaRanges,
     border: int,
     rng: np.random.Generator,
 ) -> Crop:
     """`clean` is cut down to `sizes`, as an image's sides need not be multiples of a period."""
-    low, high = list(levels)[rng.choice(len(levels), p=list(levels.values()))]
+    low, high = list(sigma_ranges)[rng.choice(len(sigma_ranges), p=list(sigma_ranges.values()))]
     sigma = np.float32(log_uniform(rng, low, high))
     widths = [(border, border + whole - n) for whole, n in zip(clean.shape[1:], sizes, strict=True)]
     clean = (clean[:, *map(slice, sizes)] - clean.mean()) / sigma
@@ -103,20 +105,22 @@ def with_noise(
 def training_crop(
     clean: np.ndarray, sizes: np.ndarray, plan: Round, border: int, rng: np.random.Generator
 ) -> Crop:
-    levels = plan.levels
+    sigma_ranges = plan.sigma_ranges
     if plan.faint and rng.random() < plan.faint:
         grain = log_uniform(rng, 0.3, 3)
         clean = clean + np.float32(grain) * rng.standard_normal(clean.shape, np.float32)
-        levels = {(grain / 50, grain / 2): 1}
-    return with_noise(clean, sizes, levels, border, rng)
+        sigma_ranges = {(grain / 50, grain / 2): 1}
+    return with_noise(clean, sizes, sigma_ranges, border, rng)
 
 
 def loss(model: Any, crop: Crop) -> Any:
     """About √(MSE / σ), under which a decibel counts alike at every σ."""
     tile = js.Tile(pixels=to_opponent(crop.noisy), inside=crop.inside, own=crop.inside, pads=())
-    grids = model._started(tile)
-    estimate = model._improved(grids, None, unroll=True)
-    error = estimate - centred(to_opponent(crop.clean), estimate.shape)
+    grids = model.start(tile)
+    estimate = model.forward(grids, None, unroll=True)
+    dropped = (crop.clean.shape[-1] - estimate.shape[-1]) // 2
+    clean = to_opponent(crop.clean)[:, *[slice(dropped, -dropped)] * (estimate.ndim - 1)]
+    error = estimate - clean
     return jnp.sqrt(jnp.mean(error**2, where=grids["inside"]) * jnp.maximum(crop.sigma, 3))
 
 
@@ -126,7 +130,7 @@ def trained(
     colour, before = recipe.channels == 3, out / f"{checkpoint.stem}.safetensors"
     plan = ROUNDS[number]
     side = plan.side
-    model: Any = recipe.untrained(DeepCascade) if number == 1 else js.load(before)
+    model: Any = recipe.untrained("cascade-deep") if number == 1 else js.load(before)
     training = js.dataset(bsds, "train", colour=True)
     photographs = [photograph.astype(np.uint8) for photograph in training]
     scenes, border = Scenes(photographs, side), model.tile_footprint(2).border

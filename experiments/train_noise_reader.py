@@ -9,17 +9,16 @@ import numpy as np
 import optax
 
 import jaxshrink as js
-from experiments._common import main
-from experiments._scenes import Scenes
-from experiments._simulation import KINDS, simulate
-from jaxshrink._checks import check_choice
-from jaxshrink.cli._terminal import say
+from experiments._support.common import main
+from experiments._support.scenes import Scenes
+from experiments._support.simulation import KINDS, simulate
+from jaxshrink.cli import check_choice, say
+from jaxshrink.data import content_digest
 from jaxshrink.fitting import default_optimizer
-from jaxshrink.io import content_digest
-from jaxshrink.noise import _reader, _survey
-from jaxshrink.pretrained import FOLDER, save_reader
+from jaxshrink.noise.estimation import features, network
+from jaxshrink.pretrained import FOLDER, save_noise_estimator
 
-SIDE, BATCH = 224, 32
+SIDE, BATCH, HELD_OUT = 224, 32, 400
 # The odds of each of KINDS.
 MIX = {"grey": (0.2, 0.3, 0.24, 0.06, 0.2), "colour": (0.6, 0.06, 0.15, 0.06, 0.13)}
 # Noise below this level, of 255, is as good as none.
@@ -27,34 +26,34 @@ NEGLIGIBLE = 0.25
 
 
 class Truth(NamedTuple):
-    """What a `Reading` should be, and how much each part of it matters."""
+    """What a `Prediction` should be, and how much each part of it matters."""
 
     power: Any
     floor: Any
-    log_level: Any
+    log_sigma: Any
     bias: Any
     knot_weight: Any
     white: Any
 
 
 @jax.jit
-def example(clean: Any, noisy: Any, white: Any) -> tuple[_survey.Survey, Truth]:
-    found = _survey.survey(_survey.sample_patches(noisy))
-    alive = (found.gains > 0)[:, None, None]
-    scale = alive / jnp.maximum(found.gains, 1e-6)[:, None, None] / found.unit
+def example(clean: Any, noisy: Any, white: Any) -> tuple[features.Features, Truth]:
+    found = features.features_of(features.sample_patches(noisy))
+    varying = (found.gains > 0)[:, None, None]
+    scale = varying / jnp.maximum(found.gains, 1e-6)[:, None, None] / found.unit
     noise = (noisy - clean) * scale
 
     def energies(x: Any) -> Any:
-        blocks = _survey.opponent(x).reshape(
-            len(x), -1, _survey.SIDE, SIDE // _survey.SIDE, _survey.SIDE
+        blocks = features.opponent(x).reshape(
+            len(x), -1, features.SIDE, SIDE // features.SIDE, features.SIDE
         )
-        cells = _survey.cell_energies(blocks.swapaxes(2, 3))
-        return jnp.moveaxis(cells, 0, 2).reshape(-1, len(x) * _survey.GROUPS**2)
+        cells = features.cell_energies(blocks.swapaxes(2, 3))
+        return jnp.moveaxis(cells, 0, 2).reshape(-1, len(x) * features.GROUPS**2)
 
     # The curves are functions of the noisy picture's mean, which the bias itself moves.
     n, x = noise[:, ::2, ::2], clean[:, ::2, ::2]
     for _ in range(2):
-        near = jax.vmap(_survey.hats)(found.knots, x) * alive[..., None]
+        near = jax.vmap(features.interpolation_weights)(found.knots, x) * varying[..., None]
         mass = near.sum((1, 2))
         bias = jnp.einsum("cyxk,cyx->ck", near, n) / (mass + 100)
         shift = jnp.einsum("cyxk,ck->cyx", near, bias)
@@ -70,12 +69,12 @@ def example(clean: Any, noisy: Any, white: Any) -> tuple[_survey.Survey, Truth]:
         power=energies(noise).mean(0),
         # Noise far below the picture's smoothest parts can be neither seen nor removed.
         floor=floor + 0.03 * jnp.sort(energies(clean * scale), 0)[10],
-        log_level=jnp.log(relative + 0.01) / 2,
+        log_sigma=jnp.log(relative + 0.01) / 2,
         bias=bias / jnp.sqrt(total),
         knot_weight=jnp.nan_to_num(weight),
         white=white,
     )
-    small = {n: getattr(found, n).astype(jnp.float16) for n in ("energies", "traits", "near")}
+    small = {n: getattr(found, n).astype(jnp.float16) for n in ("energies", "statistics", "near")}
     return found._replace(**small), truth
 
 
@@ -88,24 +87,24 @@ def examples(photographs: Any, name: str, count: int, seed: int) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *made)
 
 
-def errors(weights: Any, found: _survey.Survey, truth: Truth) -> Any:
+def errors(weights: Any, found: features.Features, truth: Truth) -> Any:
     """Absolute errors: in doubt they choose the likelier kind of picture, not a blend of both."""
     found = jax.tree.map(lambda x: x.astype(jnp.float32) if x.dtype == jnp.float16 else x, found)
-    reading = _reader.read(weights, found)
-    power = jnp.logaddexp(reading.log_power, jnp.log(truth.floor))
+    prediction = network.predict(weights, found)
+    power = jnp.logaddexp(prediction.log_power, jnp.log(truth.floor))
     miss = (power - jnp.log(truth.power + truth.floor)) / 2
     # Low frequencies have few cells, and most of what is left after denoising.
     emphasis = np.tile(
-        np.outer(*[np.geomspace(1.5, 0.6, _survey.GROUPS)] * 2).ravel(), len(found.gains)
+        np.outer(*[np.geomspace(1.5, 0.6, features.GROUPS)] * 2).ravel(), len(found.gains)
     )
     return jnp.stack(
         [
             jnp.mean(emphasis * optax.huber_loss(miss, delta=0.05) / 0.05),
-            0.3 * jnp.vdot(truth.knot_weight, abs(reading.log_level - truth.log_level)),
-            jnp.vdot(truth.knot_weight, abs(reading.bias - truth.bias)),
+            0.3 * jnp.vdot(truth.knot_weight, abs(prediction.log_sigma - truth.log_sigma)),
+            jnp.vdot(truth.knot_weight, abs(prediction.bias - truth.bias)),
             0.3
             * (1 + 2 * truth.white)
-            * optax.sigmoid_binary_cross_entropy(reading.white, truth.white),
+            * optax.sigmoid_binary_cross_entropy(prediction.white, truth.white),
         ]
     )
 
@@ -113,7 +112,7 @@ def errors(weights: Any, found: _survey.Survey, truth: Truth) -> Any:
 def train(training: Any, validation: Any, steps: int) -> tuple[Any, list[float]]:
     rng, channels = np.random.default_rng(0), training[0].gains.shape[1]
     weights = {}
-    for name, (inputs, outputs) in _reader.layer_shapes(channels).items():
+    for name, (inputs, outputs) in network.layer_shapes(channels).items():
         spread = 0.1 if name in ("vote", "whole", "knot_out") else 1
         weights[name] = np.float32(rng.normal(size=(inputs + 1, outputs)) * spread / inputs**0.5)
     optimizer = default_optimizer(3e-3, steps)
@@ -121,8 +120,8 @@ def train(training: Any, validation: Any, steps: int) -> tuple[Any, list[float]]
 
     @jax.jit
     def update(weights: Any, state: Any, batch: Any) -> tuple[Any, Any]:
-        slope = jax.grad(lambda w: mean_errors(w, batch).sum())(weights)
-        change, state = optimizer.update(slope, state, weights)
+        gradient = jax.grad(lambda w: mean_errors(w, batch).sum())(weights)
+        change, state = optimizer.update(gradient, state, weights)
         return jax.tree.map(lambda w, c: (w + c) * (1 - 1e-4), weights, change), state
 
     state = optimizer.init(weights)
@@ -132,12 +131,12 @@ def train(training: Any, validation: Any, steps: int) -> tuple[Any, list[float]]
         # A new half of the windows each time, so that no picture can be learned by heart.
         half = rng.permutation(found.usable.shape[1])[::2]
         by_window = {
-            n: getattr(found, n)[:, half] for n in ("energies", "traits", "usable", "near")
+            n: getattr(found, n)[:, half] for n in ("energies", "statistics", "usable", "near")
         }
         weights, state = update(weights, state, (found._replace(**by_window), truth))
         if step % 1000 == 0 or step == steps:
             scores = np.round(np.asarray(mean_errors(weights, validation), float), 4).tolist()
-            say(f"step {step}: errors in power, level, bias and whiteness {scores}")
+            say(f"step {step}: errors in power, σ, bias and whiteness {scores}")
     return weights, scores
 
 
@@ -160,7 +159,9 @@ def run(
     sets = [js.dataset(data / "BSDS500", s, colour=True) for s in ("train", "validation")]
     for name in models:
         check_choice("model", name, MIX)
-        training, validation = examples(sets[0], name, pictures, 0), examples(sets[1], name, 400, 1)
+    for name in models:
+        training = examples(sets[0], name, pictures, 0)
+        validation = examples(sets[1], name, HELD_OUT, 1)
         weights, scores = train(training, validation, steps)
         notes = {
             "command": f"python -m experiments.train_noise_reader --models {name}",
@@ -172,7 +173,7 @@ def run(
             "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
             "validation_errors": scores,
         }
-        save_reader(out, name, weights, notes)
+        save_noise_estimator(out, name, weights, notes)
 
 
 if __name__ == "__main__":

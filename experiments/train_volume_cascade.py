@@ -8,20 +8,20 @@ import jax
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import main, noisy, psnr
-from experiments._phantoms import Phantoms
-from experiments._training import Recipe, train, train_and_save
-from experiments.train_deep_cascade import Crop, Levels, loss, with_noise
-from jaxshrink.denoisers import VolumeCascade
-from jaxshrink.io import content_digest
+from experiments._support.common import main, noisy, psnr
+from experiments._support.phantoms import Phantoms
+from experiments._support.training import Recipe, train, train_and_save
+from experiments.train_deep_cascade import Crop, SigmaRanges, loss, with_noise
+from jaxshrink.data import content_digest
 from jaxshrink.pretrained import FOLDER
 
 SIDE, CROP, BATCH = 48, 24, 2
 # Drawing a volume is slow, so each gives a crop to several steps.
 USES, GROUP = 8, 16
+HELD_OUT = 16
 RECIPES = {"cascade-volume": Recipe(1, 48, 64, 4, steps=16_000, learning_rate=2e-3)}
 # The odds of each range of σ, and of a stack with at most eight slices.
-LEVELS: Levels = {(5, 60): 0.85, (1, 150): 0.13, (0.01, 1): 0.02}
+SIGMAS: SigmaRanges = {(5, 60): 0.85, (1, 150): 0.13, (0.01, 1): 0.02}
 THIN = 0.15
 
 
@@ -32,14 +32,14 @@ def noisy_crop(volume: np.ndarray, border: int, rng: np.random.Generator) -> Cro
     sizes = CROP - rng.integers(4, size=3) * (rng.random(3) < 0.2)
     if rng.random() < THIN:
         sizes[rng.choice(3, p=[0.6, 0.1, 0.3])] = rng.integers(1, 9)
-    return with_noise(clean[None], sizes, LEVELS, border, rng)
+    return with_noise(clean[None], sizes, SIGMAS, border, rng)
 
 
 def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str, Any]]:
     sets = [js.dataset(bsds, split, colour=True) for split in ("train", "validation")]
     phantoms, others = (Phantoms(list(photographs), SIDE) for photographs in sets)
-    held_out = [others.draw(np.random.default_rng([1, index])) for index in range(16)]
-    model = recipe.untrained(VolumeCascade)
+    held_out = [others.draw(np.random.default_rng([1, index])) for index in range(HELD_OUT)]
+    model = recipe.untrained("cascade", spatial_dims=3)
     border = model.tile_footprint(3).border
 
     @functools.lru_cache(1)

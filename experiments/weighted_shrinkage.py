@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxshrink as js
-from experiments._common import RESULTS, keep, main, noisy, psnr, set12, table
+from experiments._support.common import RESULTS, keep, main, noisy, psnr, set12, table
 from jaxshrink.evaluation import grid
 
 METHODS = ("slice", "weighted-slice")

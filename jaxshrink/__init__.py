@@ -3,35 +3,25 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxshrink import _moved
+
 __version__ = "0.1.0"
 
+_moved.keep_old_names()
+
 # Names resolve on first use, so that `jaxshrink --help` does not wait for JAX.
-_HOMES = {
-    "Denoiser": "denoisers",
-    "FitResult": "fitting",
-    "Footprint": "runtime",
-    "Level": "denoisers",
-    "Shrinkage": "denoisers",
-    "SweepResult": "evaluation",
-    "Tile": "runtime",
-    "compose": "denoisers",
-    "dataset": "io",
-    "denoise": "api",
-    "estimate_noise": "api",
-    "estimate_sigma": "api",
-    "fit": "fitting",
-    "fit_blind": "fitting",
-    "load": "pretrained",
-    "load_sweep": "evaluation",
-    "methods": "pretrained",
-    "mse": "evaluation",
-    "positive": "_pytree",
-    "psnr": "evaluation",
-    "save": "io",
-    "ssim": "evaluation",
-    "static": "_pytree",
-    "sweep": "evaluation",
+_NAMES_BY_MODULE = {
+    "_pytree": ("positive", "static"),
+    "runtime": ("Footprint", "Tile"),
+    "denoisers": ("Denoiser", "Level", "Shrinkage", "compose"),
+    "data": ("dataset",),
+    "storage": ("save",),
+    "pretrained": ("load", "methods"),
+    "fitting": ("FitResult", "fit", "fit_blind"),
+    "evaluation": ("SweepResult", "load_sweep", "mse", "psnr", "ssim", "sweep"),
+    "api": ("denoise", "estimate_noise", "estimate_sigma"),
 }
+_HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 _MODULES = ("nn", "noise", "rules", "transforms")
 
 __all__ = [
@@ -69,12 +59,13 @@ if TYPE_CHECKING:
     from jaxshrink import nn, noise, rules, transforms
     from jaxshrink._pytree import positive, static
     from jaxshrink.api import denoise, estimate_noise, estimate_sigma
+    from jaxshrink.data import dataset
     from jaxshrink.denoisers import Denoiser, Level, Shrinkage, compose
     from jaxshrink.evaluation import SweepResult, load_sweep, mse, psnr, ssim, sweep
     from jaxshrink.fitting import FitResult, fit, fit_blind
-    from jaxshrink.io import dataset, save
     from jaxshrink.pretrained import load, methods
     from jaxshrink.runtime import Footprint, Tile
+    from jaxshrink.storage import save
 
 
 def __getattr__(name: str) -> Any:

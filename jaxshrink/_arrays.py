@@ -6,9 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxshrink._compat import CPU_KEEPS_BARRIERS
 
+# In host memory, on a device, or traced.
+AnyArray = np.ndarray | jax.Array
 # Accelerators multiply in TF32 or bfloat16 by default, which would break reconstruction.
 EXACT = jax.lax.Precision.HIGHEST
 
@@ -22,11 +25,14 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def beside(image: Any, found: Any) -> Any:
-    """What was computed from a host array, on the host too, where NumPy compiles nothing."""
-    if isinstance(image, jax.Array) or is_traced(found):
-        return found
-    return jax.device_get(jax.block_until_ready(found))  # Only waiting raises a failed allocation.
+def to_host(tree: PyTree) -> PyTree:
+    """Waiting raises a failed allocation's error, where reading the array would end the process."""
+    return jax.tree.map(np.asarray, jax.block_until_ready(tree))
+
+
+def to_host_like(image: AnyArray, result: PyTree) -> PyTree:
+    """Fetch the result if the image is a NumPy array. Further work on it then compiles nothing."""
+    return result if isinstance(image, jax.Array) or is_traced(result) else to_host(result)
 
 
 def working_dtype(dtype: Any) -> np.dtype:

@@ -11,10 +11,11 @@ from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel
 from jaxshrink.pretrained import for_data, for_uneven_noise, noise_model
 from jaxshrink.runtime import (
     Input,
+    Job,
     checked_sigma,
-    measure,
+    fill_missing,
+    measure_noise,
     restore,
-    without_holes,
 )
 
 __all__ = ["denoise", "estimate_noise", "estimate_sigma"]
@@ -62,23 +63,23 @@ def denoise(
     True
     """
     given = Input.of(image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    data = method, given.layout.channels, len(given.layout.spatial)
+    channels, dims = given.layout.channels, len(given.layout.spatial)
     if strength is not None:
         strength = checked_sigma(strength, "strength").astype(given.dtype)
         if strength.ndim:
             raise ValueError("strength is one number; for a level per item or pixel, pass sigma")
     if noise == "auto" and sigma is not None:
         noise = "gaussian"
-    # Sparing the second cascade where it cannot be needed saves loading it.
-    plain = noise in ("gaussian", Gaussian()) and (sigma is None or given.arrays.sigma.size == 1)
-    return restore(
-        for_data(*data),
-        noise_model(noise),
-        given,
-        for_uneven_noise=None if plain else for_uneven_noise(*data),
+    # Plainly white noise cannot need the second cascade, which is then not loaded.
+    is_white = noise in ("gaussian", Gaussian()) and (given.sigma is None or given.sigma.size == 1)
+    job = Job(
+        model=for_data(method, channels, dims),
+        noise=noise_model(noise),
+        for_uneven_noise=None if is_white else for_uneven_noise(method, channels, dims),
         strength=strength,
         tile=tile,
     )
+    return restore(job, given)
 
 
 def estimate_noise(
@@ -106,7 +107,7 @@ def estimate_noise(
             "them, or check channel_axis and spatial_dims"
         )
     [(_, item)] = (given if given.on_host else given.for_device()).items()
-    return cast(Estimating, noise_model("auto")).measure(*without_holes(item))
+    return cast(Estimating, noise_model("auto")).measure(*fill_missing(item))
 
 
 def estimate_sigma(
@@ -125,4 +126,4 @@ def estimate_sigma(
     5
     """
     given = Input.of(image, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    return jnp.asarray(measure(Gaussian(), given)["sigma"])
+    return jnp.asarray(measure_noise(Gaussian(), given)["sigma"])

@@ -62,7 +62,7 @@ class Denoise(nnx.Module):
         self._structure, self._frozen = jax.tree.structure(denoiser), frozen
         self._spatial_dims, self._keep_dtype = spatial_dims, keep_dtype
         variable = nnx.Variable if frozen else nnx.Param
-        values = jax.tree.leaves(denoiser) if frozen else denoiser._to_free(exact=True)
+        values = jax.tree.leaves(denoiser) if frozen else denoiser._unconstrain(exact=True)
         self.parameters = variable_list([variable(jnp.array(value)) for value in values])
         # Under `nnx.vmap` each layer may get its own σ, which then has to be part of the state.
         self._sigma = None if sigma is None or traced else float(sigma)
@@ -75,7 +75,7 @@ class Denoise(nnx.Module):
         """The denoiser with its current parameters, as for `save`."""
         values = [parameter[...] for parameter in self.parameters]
         model = jax.tree.unflatten(self._structure, values)
-        return model if self._frozen else model._from_free(values)
+        return model if self._frozen else model._constrain(values)
 
     @property
     def sigma(self) -> ArrayLike | None:

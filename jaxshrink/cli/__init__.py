@@ -5,13 +5,15 @@ from typing import Any
 
 import tyro
 
+from jaxshrink._checks import check_choice
 from jaxshrink.cli._denoise import Denoise
 from jaxshrink.cli._estimate import Estimate
 from jaxshrink.cli._fit import Fit
 from jaxshrink.cli._methods import Methods
 from jaxshrink.cli._sweep import Sweep
-from jaxshrink.cli._terminal import guarded
+from jaxshrink.cli._terminal import cache_compiled_code, complain, guarded, progress, say
 
+# The other names here are for the commands in experiments/, and not public.
 __all__ = ["main"]
 
 

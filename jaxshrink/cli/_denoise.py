@@ -9,8 +9,8 @@ class Denoise(DenoiseOptions):
     """Denoise PNG, JPEG, TIFF, NIfTI, FITS and other files, keeping their depth and metadata."""
 
     def run(self) -> int:
-        from jaxshrink.cli._files import Job
-        from jaxshrink.cli._targets import targets
+        from jaxshrink.cli.files._job import Job
+        from jaxshrink.cli.files._targets import targets
 
         pairs, failed = targets(self.inputs, self.output, self.compare), 0
         _terminal.cache_compiled_code()

@@ -19,9 +19,9 @@ class Estimate(FileOptions, PresentNoiseOptions):
     """Files and folders."""
 
     def run(self) -> int:
-        from jaxshrink.cli._findings import find, summary
-        from jaxshrink.cli._planes import units
-        from jaxshrink.cli._targets import expand
+        from jaxshrink.cli.files._findings import find, summary
+        from jaxshrink.cli.files._planes import units
+        from jaxshrink.cli.files._targets import expand
         from jaxshrink.noise import Measured
 
         if not self.inputs:

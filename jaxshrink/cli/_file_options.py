@@ -9,7 +9,7 @@ import tyro
 from jaxshrink.cli._options import PresentNoiseOptions
 
 if TYPE_CHECKING:
-    from jaxshrink.io import Picture
+    from jaxshrink.formats import Picture
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,7 @@ class FileOptions:
             raise ValueError("--volume and --slices contradict each other; leave one out")
 
     def read(self, path: Path) -> "list[Picture]":
-        from jaxshrink.io import read_image
+        from jaxshrink.formats import read_image
 
         return read_image(path, max_pixels=self.max_pixels, channel_axis=self.channel_axis)
 

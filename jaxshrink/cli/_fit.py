@@ -53,7 +53,7 @@ class Fit(ClusterOptions, NoiseOptions):
     """Replace the output if it exists."""
 
     def run(self) -> int:
-        from jaxshrink.io import refuse_existing
+        from jaxshrink.storage import refuse_existing
 
         if not self.overwrite:
             refuse_existing(self.output)
@@ -85,8 +85,8 @@ class Fit(ClusterOptions, NoiseOptions):
         import jax
 
         import jaxshrink as js
+        from jaxshrink.data import has_splits
         from jaxshrink.denoisers import Learned
-        from jaxshrink.io import has_splits
 
         key, model = jax.random.key(self.seed), self._model()
         options: dict[str, Any] = {"key": key, "steps": self.steps, "progress": progress}
@@ -146,7 +146,7 @@ class Fit(ClusterOptions, NoiseOptions):
 
     def _with_validation(self, train: Any) -> tuple[Any, Any]:
         """The images to train on, and those that choose the result, if there are enough."""
-        from jaxshrink.io import has_splits
+        from jaxshrink.data import has_splits
 
         if self.validation:
             split = "validation" if has_splits(self.validation) else None

@@ -56,12 +56,12 @@ class Sweep(ClusterOptions, NoiseOptions):
             import jax
 
             import jaxshrink as js
-            from jaxshrink.fitting import noise_levels
+            from jaxshrink.fitting import checked_sigmas
 
             models = {name: self._model(name) for name in self._names()}
             for name in {*self.fit_each, *self.fit_once} - {*Sweep.fit_each, *Sweep.fit_once}:
                 check_choice("method to fit", name, models)
-            sigmas = None if self.sigmas is None else noise_levels(self.sigmas)
+            sigmas = None if self.sigmas is None else checked_sigmas(self.sigmas)
             fit = {name: "once" for name in models if name in self.fit_once}
             fit |= {name: "each" for name in models if name in self.fit_each and name not in fit}
             if both := [n for n in models if n in self.fit_once and n in self.fit_each]:
@@ -113,7 +113,7 @@ class Sweep(ClusterOptions, NoiseOptions):
 
     def _images(self, fitting: bool) -> tuple[Any, Any]:
         import jaxshrink as js
-        from jaxshrink.io import has_splits
+        from jaxshrink.data import has_splits
 
         train, test = self.train or self.test or "embedded", self.test or self.train or "embedded"
         shared = fitting and Path(train).resolve() == Path(test).resolve()
@@ -144,8 +144,8 @@ class Sweep(ClusterOptions, NoiseOptions):
         if others := [name for name in result.denoisers if name != baseline]:
             gains = [list(map(_gain, *result.difference(name))) for name in others]
             _terminal.say(f"Gain over {baseline} in dB, with its 95 % interval:")
-            levels = [f"{sigma:g}" for sigma in result.sigmas]
-            _terminal.print_table(["sigma", *others], zip(levels, *gains, strict=True))
+            labels = [f"{sigma:g}" for sigma in result.sigmas]
+            _terminal.print_table(["sigma", *others], zip(labels, *gains, strict=True))
         if fit.get("generic") == "once":
             generic = result.denoisers["generic"][result.sigmas[0]]
             _terminal.say(f"generic: alpha = {generic.alpha:.2f}, beta = {generic.beta:.2f}")

@@ -1,7 +1,7 @@
 """What every denoiser is: a pytree of parameters that can be called on an image."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,19 @@ from jaxshrink._checks import check_choice
 from jaxshrink._pytree import Pytree, field_names, path_name, static, unmark
 from jaxshrink.denoisers._parameters import as_parameters
 from jaxshrink.noise import Gaussian
-from jaxshrink.runtime import Footprint, Input, Tile, restore
+from jaxshrink.runtime import Footprint, Input, Job, Tile, restore
 from jaxshrink.transforms import BOUNDARIES
 
 # Every denoiser class by the name under which it is saved.
 KINDS: dict[str, type["Denoiser"]] = {}
+
+
+class Coordinates(Protocol):
+    """A pytree that maps a denoiser's parameters to unconstrained real numbers, and back."""
+
+    def _unconstrain(self, *, exact: bool = False) -> list[Array]: ...
+
+    def _constrain(self, params: list[Array]) -> "Denoiser": ...
 
 
 class Denoiser(Pytree):
@@ -33,8 +41,8 @@ class Denoiser(Pytree):
     _kind: ClassVar[str]
     # Whether the positive parameters must be single numbers.
     _scalars: ClassVar[bool] = False
-    # Whether `denoise_tile` takes a tile of NumPy arrays too, and runs `Step`s on it.
-    _has_steps: ClassVar[bool] = False
+    # Whether `denoise_tile` runs a `Pipeline`, and so takes a tile of NumPy arrays too.
+    _is_pipeline: ClassVar[bool] = False
 
     boundary: str = static("mirror")
 
@@ -66,7 +74,7 @@ class Denoiser(Pytree):
         given = Input.of(
             image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims
         )
-        return restore(self, Gaussian(), given, tile=tile)
+        return restore(Job(model=self, noise=Gaussian(), tile=tile), given)
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some parameters or structure changed."""
@@ -93,7 +101,8 @@ class Denoiser(Pytree):
     def _measures(self) -> bool:
         return type(self).measure_tile is not Denoiser.measure_tile
 
-    def _denoise_lone_tile(self, tile: Tile) -> Array:
+    def _denoise_whole(self, tile: Tile) -> Array:
+        """`denoise_tile` for a tile that holds the whole image."""
         return self.denoise_tile(tile, self.measure_tile(tile))
 
     def _convert_parameters(self) -> None:
@@ -123,17 +132,21 @@ class Denoiser(Pytree):
         named = [(path_name(path), leaf) for path, leaf in jax.tree.leaves_with_path(self)]
         return [(name, leaf, f"{name}/".startswith(roots)) for name, leaf in named]
 
-    def _to_free(self, *, exact: bool = False) -> list[Array]:
+    def _unconstrain(self, *, exact: bool = False) -> list[Array]:
         """The parameters, mapped so that any real values are valid. Fitting works on these.
 
         Unless `exact`, they may move a little, off a point at which an optimiser would stall.
         """
         return [jnp.log(leaf) if positive else leaf for _, leaf, positive in self._leaves()]
 
-    def _from_free(self, free: list[Array]) -> Self:
+    def _constrain(self, params: list[Array]) -> Self:
         signs = [positive for *_, positive in self._leaves()]
-        leaves = [jnp.exp(x) if positive else x for x, positive in zip(free, signs, strict=True)]
+        leaves = [jnp.exp(x) if positive else x for x, positive in zip(params, signs, strict=True)]
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
+
+    def _fit_coordinates(self) -> Coordinates:
+        """What L-BFGS and the search move. A method may have some in which its loss is simpler."""
+        return self
 
     def _require_images(self, dims: int) -> None:
         if dims != 2:

@@ -230,9 +230,8 @@ def compose(rule: Callable[..., Any], *, transform: Any = None, **parameters: An
         raise ValueError(f"rule must be a function of the coefficients, not {rule!r}")
     if taken := sorted(set(parameters) & {*_OWN_FIELDS, "level", "parameters", "replace"}):
         raise ValueError(f"{taken[0]!r} cannot name a parameter; rename it in the rule")
-    if str(getattr(rule, "__module__", "")).startswith(
-        "jaxshrink."
-    ):  # Their options need no marker.
+    is_built_in = str(getattr(rule, "__module__", "")).startswith("jaxshrink.")
+    if is_built_in:  # Its options need no marker.
         for name, argument in inspect.signature(rule).parameters.items():
             if name in parameters and argument.annotation in (int, bool):
                 parameters[name] = static(unmark(parameters[name])[1])

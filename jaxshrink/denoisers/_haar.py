@@ -94,16 +94,16 @@ class _FAB(HaarShrinkage):
         if not np.all((lower > 0) & (lower <= upper)):
             raise ValueError(f"{high} ≥ {low} > 0 must hold, but {low}={lower} and {high}={upper}")
 
-    def _to_free(self, *, exact: bool = False) -> list[Array]:
+    def _unconstrain(self, *, exact: bool = False) -> list[Array]:
         lower, upper = jax.tree.leaves(self)
         # At a root of 0 the gradient is 0 too. The smaller floor is lost in float32's rounding.
         floor = 1e-8 if exact else 1e-2
         return [jnp.log(lower), jnp.sqrt(jnp.maximum(upper / lower - 1, floor))]
 
-    def _from_free(self, free: list[Array]) -> Self:
+    def _constrain(self, params: list[Array]) -> Self:
         # A square, where an exponential would flatten out and trap a fit at λ₂ = λ₁.
-        lower = jnp.exp(jnp.clip(free[0], -20, 20))
-        return super()._from_free([lower, lower * (1 + free[1] ** 2)])
+        lower = jnp.exp(jnp.clip(params[0], -20, 20))
+        return super()._constrain([lower, lower * (1 + params[1] ** 2)])
 
 
 class Generic(_FAB, kind="generic"):
@@ -142,7 +142,7 @@ class PerScale(_FAB, kind="per-scale"):
     def _contrasts(self, level: int) -> tuple[Array, Array]:
         return self.lambda1[level - 1], self.lambda2[level - 1]
 
-    def _chart(self) -> "_WidthAndLift":
+    def _fit_coordinates(self) -> "_WidthAndLift":
         return _WidthAndLift(model=self)
 
     def _check_structure(self) -> None:
@@ -161,7 +161,7 @@ class _WidthAndLift(Pytree):
 
     model: PerScale
 
-    def _to_free(self, *, exact: bool = False) -> list[Array]:
+    def _unconstrain(self, *, exact: bool = False) -> list[Array]:
         lower, upper = self.model.lambda1, self.model.lambda2
         lift = 1 - (lower / upper) ** 2
         width = lower / jnp.sqrt(1 + lift) * self._to_orthonormal
@@ -169,8 +169,8 @@ class _WidthAndLift(Pytree):
             width, lift = jnp.clip(width, *_START_WIDTHS), jnp.clip(lift, *_START_LIFTS)
         return [jnp.log(width), jnp.arcsin(jnp.minimum(lift / _MOST_LIFT, 1))]
 
-    def _from_free(self, free: list[Array]) -> PerScale:
-        width, lift = jnp.exp(jnp.clip(free[0], -10, 10)), _MOST_LIFT * abs(jnp.sin(free[1]))
+    def _constrain(self, params: list[Array]) -> PerScale:
+        width, lift = jnp.exp(jnp.clip(params[0], -10, 10)), _MOST_LIFT * abs(jnp.sin(params[1]))
         lower = width * jnp.sqrt(1 + lift) / self._to_orthonormal
         leaves = [lower, lower / jnp.sqrt(1 - lift)]
         return jax.tree.unflatten(jax.tree.structure(self.model), leaves)

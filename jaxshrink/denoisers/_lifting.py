@@ -66,7 +66,7 @@ class AdaptiveLifting(Denoiser, kind="lifting"):
 
         return transform.synthesise(coefficients.shrink(shrink))
 
-    def _denoise_lone_tile(self, tile: Tile) -> Array:
+    def _denoise_whole(self, tile: Tile) -> Array:
         return self.denoise_tile(tile, None)
 
 

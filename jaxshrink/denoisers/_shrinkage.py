@@ -77,7 +77,7 @@ class Shrinkage(Denoiser):
     def _measured(self, levels: list[Level], tile: Tile) -> tuple[list[Any], Array]:
         return [self.measure_level(level) for level in levels], tile.own.sum().astype(float)
 
-    def _denoise_lone_tile(self, tile: Tile) -> Array:
+    def _denoise_whole(self, tile: Tile) -> Array:
         return self.denoise_tile(tile, None)  # One analysis serves the statistics and the rule.
 
 

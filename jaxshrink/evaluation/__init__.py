@@ -6,16 +6,3 @@ from jaxshrink.evaluation._folder import load_sweep
 from jaxshrink.evaluation._metrics import mse, psnr, ssim
 from jaxshrink.evaluation._result import SweepResult
 from jaxshrink.evaluation._sweep import sweep
-
-__all__ = [
-    "SweepResult",
-    "grid",
-    "load_sweep",
-    "mse",
-    "panels",
-    "png",
-    "psnr",
-    "rules",
-    "ssim",
-    "sweep",
-]

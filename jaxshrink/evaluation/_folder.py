@@ -20,8 +20,8 @@ from jaxshrink.denoisers import Denoiser
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._result import SweepResult
 from jaxshrink.evaluation._scores import METRICS, Scores, means
-from jaxshrink.fitting import FitResult, same_start, start_identity
-from jaxshrink.io import (
+from jaxshrink.fitting import FitResult
+from jaxshrink.storage import (
     PARTIAL,
     MissingCode,
     check_version,
@@ -29,7 +29,9 @@ from jaxshrink.io import (
     read_archive,
     read_denoiser,
     read_parameters,
+    same_start,
     save,
+    start_identity,
     write_archive,
     write_text,
 )
@@ -140,8 +142,8 @@ class Folder:
     def _stem(self, name: str, sigma: float | None) -> str:
         number = self.run["settings"]["methods"].index(name)
         plain = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[-40:]
-        level = "" if sigma is None else f"-sigma{sigma!r}".removesuffix(".0")
-        return f"{number}-{plain}{level}"
+        suffix = "" if sigma is None else f"-sigma{sigma!r}".removesuffix(".0")
+        return f"{number}-{plain}{suffix}"
 
     def denoiser_path(self, name: str, sigma: float | None) -> Path:
         return self.path / "denoisers" / f"{self._stem(name, sigma)}.safetensors"
@@ -153,9 +155,9 @@ class Folder:
     def fitted(self, name: str, sigma: float | None, start: Denoiser) -> Denoiser:
         return read_parameters(self.denoiser_path(name, sigma), like=start)
 
-    def add_fit(self, name: str, sigma: float | None, result: FitResult, witness: Any) -> None:
+    def add_fit(self, name: str, sigma: float | None, result: FitResult, first_score: Any) -> None:
         path = self.denoiser_path(name, sigma)
-        record = {"converged": result.converged, "message": result.message, "witness": witness}
+        record = {"converged": result.converged, "message": result.message, "witness": first_score}
         self.run["fits"][path.name] = record
         if self.writes:
             save(result.denoiser, path)
@@ -235,10 +237,10 @@ def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
     denoisers: dict[str, dict[float, Any]] = {name: {} for name in settings["methods"]}
     for name, by_sigma in denoisers.items():
         for sigma in settings["sigmas"]:
-            level = sigma if settings["fit"][name] == "each" else None
-            if found.fit(name, level):
+            fitted_at = sigma if settings["fit"][name] == "each" else None
+            if found.fit(name, fitted_at):
                 with contextlib.suppress(MissingCode):
-                    by_sigma[sigma] = read_denoiser(found.denoiser_path(name, level), {})
+                    by_sigma[sigma] = read_denoiser(found.denoiser_path(name, fitted_at), {})
     return found.result(denoisers)
 
 

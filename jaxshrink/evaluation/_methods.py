@@ -15,7 +15,7 @@ from jaxshrink.noise import NoiseModel
 
 
 @dataclasses.dataclass(frozen=True)
-class Plain:
+class PlainFunction:
     """The user's `function(noisy, sigma)`, for (*spatial, channels) arrays."""
 
     label: str
@@ -38,7 +38,7 @@ class Plain:
         return with_channels_last(result, self.channel_axis)
 
 
-Model = Denoiser | Plain
+Model = Denoiser | PlainFunction
 
 
 def labelled_models(methods: Any, images: Images, noise: NoiseModel) -> dict[str, Model]:
@@ -71,7 +71,7 @@ def _model(label: str, method: Any, images: Images, noise: NoiseModel) -> Model:
     is_ours = str(getattr(method, "__module__", "")).startswith(rules.__name__)
     if is_ours or isinstance(method, rules.Coupled):
         raise ValueError(f"{label!r} is a rule for coefficients; make it a denoiser with compose")
-    return Plain(label, method, images.channel_axis)
+    return PlainFunction(label, method, images.channel_axis)
 
 
 def fit_modes(fit: str | Mapping[str, str], models: dict[str, Model]) -> dict[str, str]:

@@ -12,11 +12,11 @@ from jaxshrink.evaluation._folder import STAGES, Folder
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._metrics import psnr
 from jaxshrink.evaluation._result import SweepResult
-from jaxshrink.evaluation._scores import Bench
+from jaxshrink.evaluation._scores import Benchmark
 from jaxshrink.evaluation._statistics import Interval
 from jaxshrink.evaluation._tables import Table, paragraph
 from jaxshrink.fitting import noisy_and_restored
-from jaxshrink.io import atomic, write_text
+from jaxshrink.storage import atomic, write_text
 
 _FITTED = {"each": "fitted for each σ", "once": "fitted once for all σ", "no": "not fitted"}
 _STYLE = """
@@ -32,21 +32,25 @@ td, th { padding: .15em .8em; border-bottom: 1px solid #ddd; vertical-align: top
 
 
 def write_report(
-    folder: Folder, result: SweepResult, bench: Bench, models: dict[str, Model], sigma: float
+    folder: Folder,
+    result: SweepResult,
+    benchmark: Benchmark,
+    models: dict[str, Model],
+    sigma: float,
 ) -> None:
     """`models` are those for the level `sigma`, which the pictures show."""
-    examples = _examples(folder, bench, models, sigma)  # This also times a call of each.
+    examples = _examples(folder, benchmark, models, sigma)  # This also times a call of each.
     body = [
         "<h1>Sweep over σ</h1>",
         *_tables.unconverged_notes(result.unconverged),
-        *_comparison(folder, result, len(bench.images)),
+        *_comparison(folder, result, len(benchmark.images)),
         *_quality(folder, result),
         *_fitted_parameters(folder, result),
-        *_rules(folder, models if bench.images.dims == 2 else {}, sigma),
+        *_rules(folder, models if benchmark.images.dims == 2 else {}, sigma),
         *examples,
         *_times(result),
         *_for_a_paper(folder, result),
-        *_settings(folder.run, bench),
+        *_settings(folder.run, benchmark),
     ]
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>jaxshrink sweep</title>'
@@ -132,17 +136,19 @@ def _rules(folder: Folder, models: dict[str, Any], sigma: float) -> Iterator[str
         yield _figure(folder, "rules", figure, "Shrunken against noisy coefficient")
 
 
-def _examples(folder: Folder, bench: Bench, models: dict[str, Model], sigma: float) -> list[str]:
-    example, dims = bench.example(0, sigma), bench.images.dims
+def _examples(
+    folder: Folder, benchmark: Benchmark, models: dict[str, Model], sigma: float
+) -> list[str]:
+    example, dims = benchmark.example(0, sigma), benchmark.images.dims
     results = []
     for name, model in models.items():
-        noisy, restored = noisy_and_restored(model, bench.noise, example)
+        noisy, restored = noisy_and_restored(model, benchmark.noise, example)
         results.append((name, np.asarray(restored)))
         if "call" not in folder.run["seconds"].get(name, {}):
-            folder.add_seconds(name, "call", bench.seconds_per_call(model, example))
+            folder.add_seconds(name, "call", benchmark.seconds_per_call(model, example))
     shown = {"clean": example.image}
     for name, image in [("noisy", np.asarray(noisy)), *results]:
-        score = psnr(image.ravel(), example.image.ravel(), data_range=bench.data_range)
+        score = psnr(image.ravel(), example.image.ravel(), data_range=benchmark.data_range)
         shown[f"{_figures.literal(name)}, {score:.2f} dB"] = image
     what = ("The first test signal", "Detail of the first test image", "The first volume's middle")
     title = f"{what[dims - 1]} at σ = {sigma:g}"
@@ -180,10 +186,10 @@ def _for_a_paper(folder: Folder, result: SweepResult) -> Iterator[str]:
         yield _folded(f"{title}, as in {file}", f"<pre>{html.escape(text)}</pre>")
 
 
-def _settings(run: dict[str, Any], bench: Bench) -> Iterator[str]:
-    settings, shapes = run["settings"], bench.images.shapes
+def _settings(run: dict[str, Any], benchmark: Benchmark) -> Iterator[str]:
+    settings, shapes = run["settings"], benchmark.images.shapes
     size = "×".join(map(str, shapes[0][:-1])) if len(set(shapes)) == 1 else "several sizes"
-    channels = f"{bench.images.channels} channel{'s' * (bench.images.channels > 1)}"
+    channels = f"{benchmark.images.channels} channel{'s' * (benchmark.images.channels > 1)}"
     devices = run["devices"]
     rows = {
         "methods": "; ".join(f"{name} ({_FITTED[mode]})" for name, mode in settings["fit"].items()),

@@ -11,7 +11,7 @@ import numpy as np
 from jaxshrink import fitting
 from jaxshrink.evaluation._folder import Folder
 from jaxshrink.evaluation._methods import Model
-from jaxshrink.evaluation._scores import METRICS, Bench, same_scores
+from jaxshrink.evaluation._scores import METRICS, Benchmark, same_scores
 from jaxshrink.fitting import Images, warn
 
 
@@ -23,7 +23,7 @@ class Runner:
     """
 
     name: str
-    bench: Bench
+    benchmark: Benchmark
     training: Images | None
     folder: Folder
 
@@ -37,26 +37,28 @@ class Runner:
             self._score(model, sigma)
             yield sigma, model
 
-    def _fitted(self, start: Any, sigma: float | None, levels: Sequence[float]) -> Model:
-        bench, folder = self.bench, self.folder
+    def _fitted(self, start: Any, sigma: float | None, sigmas: Sequence[float]) -> Model:
+        benchmark, folder = self.benchmark, self.folder
         if record := folder.fit(self.name, sigma):
             model = folder.fitted(self.name, sigma, start)
             # A fit that was scored is checked by its scores.
-            witness = None if folder.row(self.name, levels[0]) else record.get("witness")
-            if witness and not same_scores(witness, bench.score(model, levels[0], 0)):
-                self._refuse(levels[0])
+            first_score = None if folder.row(self.name, sigmas[0]) else record.get("witness")
+            if first_score and not same_scores(first_score, benchmark.score(model, sigmas[0], 0)):
+                self._refuse(sigmas[0])
             return model
         with self._timed("fit"):
             result = fitting.fit(
                 start,
                 self.training,
-                sigmas=levels,
-                key=bench.training_key(),
-                noise=bench.noise,
-                chunk_size=bench.chunk_size,
+                sigmas=sigmas,
+                key=benchmark.training_key(),
+                noise=benchmark.noise,
+                chunk_size=benchmark.chunk_size,
             )
-        witness = bench.score(result.denoiser, levels[0], 0).tolist() if folder.writes else None
-        folder.add_fit(self.name, sigma, result, witness)
+        first_score = (
+            benchmark.score(result.denoiser, sigmas[0], 0).tolist() if folder.writes else None
+        )
+        folder.add_fit(self.name, sigma, result, first_score)
         return result.denoiser
 
     def _score(self, model: Model, sigma: float) -> None:
@@ -64,7 +66,7 @@ class Runner:
         if row and stored is not None and self._gives_again(model, sigma, stored):
             return
         with self._timed("score"):
-            scores = self.bench.scores(model, sigma)
+            scores = self.benchmark.scores(model, sigma)
         # Rounding can tip a hard threshold in one small image, so the whole set has the last word.
         if row and not same_scores([row[metric] for metric in METRICS], scores.mean((0, 1))):
             self._refuse(sigma)
@@ -78,7 +80,7 @@ class Runner:
 
     def _gives_again(self, model: Model, sigma: float, stored: np.ndarray) -> bool:
         tried = sorted({0, len(stored) // 2, len(stored) - 1})
-        return all(same_scores(stored[i, 0], self.bench.score(model, sigma, i)) for i in tried)
+        return all(same_scores(stored[i, 0], self.benchmark.score(model, sigma, i)) for i in tried)
 
     def _refuse(self, sigma: float) -> NoReturn:
         self.folder.refuse(

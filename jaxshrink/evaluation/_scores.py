@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from jaxshrink._arrays import to_host
 from jaxshrink._keys import key_data
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.evaluation._methods import Model
@@ -18,14 +19,14 @@ from jaxshrink.fitting import (
     Example,
     Examples,
     Images,
-    can_be_framed,
+    can_be_padded,
     map_examples,
     noisy_and_restored,
     similarity,
     squared_error,
 )
 from jaxshrink.noise import NoiseModel
-from jaxshrink.runtime import per_device, to_host, tuned_jit
+from jaxshrink.runtime import per_device, tuned_jit
 
 METRICS = ("mse", "psnr", "ssim")
 Scores = Float[np.ndarray, "images repeats metrics"]
@@ -34,7 +35,7 @@ _LAST = 2**31 - 1
 
 
 @dataclasses.dataclass(frozen=True)
-class Bench:
+class Benchmark:
     """The test images, and the noise that every method sees on them."""
 
     images: Images
@@ -75,7 +76,7 @@ class Bench:
     def _in_chunks(self, model: Denoiser, sigma: float, repeat: int) -> Iterator[Any]:
         examples = Examples(self.images, [sigma], self._key(repeat), self.chunk_size)
         shared = jax.device_get(model), self.data_range
-        chunks = examples.chunks(model, framed=can_be_framed(self.noise))
+        chunks = examples.chunks(model, padded=can_be_padded(self.noise))
         pending = None
         for chunk in chunks:  # The next is under way while one is fetched.
             started = _chunk_scores(self.noise, examples.mesh, shared, chunk)

@@ -9,14 +9,14 @@ from jaxtyping import Array, ArrayLike
 
 from jaxshrink._checks import check_choice, check_count
 from jaxshrink._keys import key_data
+from jaxshrink.data import content_digest
 from jaxshrink.evaluation._folder import Folder
-from jaxshrink.evaluation._methods import Plain, fit_modes, labelled_models
+from jaxshrink.evaluation._methods import PlainFunction, fit_modes, labelled_models
 from jaxshrink.evaluation._report import write_report
 from jaxshrink.evaluation._result import SweepResult
 from jaxshrink.evaluation._runner import Runner
-from jaxshrink.evaluation._scores import Bench
-from jaxshrink.fitting import Images, noise_levels, warn_if_signals
-from jaxshrink.io import content_digest
+from jaxshrink.evaluation._scores import Benchmark
+from jaxshrink.fitting import Images, checked_sigmas, warn_if_signals
 from jaxshrink.noise import NoiseModel
 from jaxshrink.pretrained import Method, noise_model
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
@@ -79,7 +79,7 @@ def sweep(
     test, noise = Images(images, channel_axis, spatial_dims), noise_model(noise)
     warn_if_signals(images, channel_axis, spatial_dims)
     training = None if train is None else Images(train, channel_axis, test.dims)
-    levels = tuple(dict.fromkeys(noise_levels(sigmas)))
+    sigma_list = tuple(dict.fromkeys(checked_sigmas(sigmas)))
     check_count("repeats", repeats)
     models = labelled_models(methods, test, noise)
     modes = fit_modes(fit, models)
@@ -87,16 +87,18 @@ def sweep(
         modes = dict.fromkeys(models, "no")
     if baseline is not None:
         check_choice("baseline", baseline, models)
-    bench = Bench(test, noise, key_data(key), int(repeats), test.data_range(data_range), chunk_size)
+    benchmark = Benchmark(
+        test, noise, key_data(key), int(repeats), test.data_range(data_range), chunk_size
+    )
 
     settings = {
         "methods": list(models),
         "fit": modes,
-        "sigmas": levels,
-        "repeats": bench.repeats,
-        "key": bench.key.tolist(),
+        "sigmas": sigma_list,
+        "repeats": benchmark.repeats,
+        "key": benchmark.key.tolist(),
         "noise": repr(noise),
-        "data_range": bench.data_range,
+        "data_range": benchmark.data_range,
         "spatial_dims": test.dims,
     }
     if out is None:
@@ -109,15 +111,17 @@ def sweep(
 
     scored: dict[str, dict[float, Any]] = {name: {} for name in models}
     for name, start in models.items():
-        for sigma, model in Runner(name, bench, training, folder).run(start, modes[name], levels):
-            scored[name][sigma] = model.function if isinstance(model, Plain) else model
+        for sigma, model in Runner(name, benchmark, training, folder).run(
+            start, modes[name], sigma_list
+        ):
+            scored[name][sigma] = model.function if isinstance(model, PlainFunction) else model
             if progress:
                 progress(name, sigma)
     result = folder.result(scored)
     if folder.writes:
-        middle = sorted(levels)[len(levels) // 2]
+        middle = sorted(sigma_list)[len(sigma_list) // 2]
         fitted = {name: scored[name][middle] for name in models if modes[name] != "no"}
-        write_report(folder, result, bench, models | fitted, middle)
+        write_report(folder, result, benchmark, models | fitted, middle)
         folder.write_details(getattr(images, "names", [""] * len(test)))
         folder.flush()
     return result

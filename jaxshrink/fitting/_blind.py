@@ -9,9 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxshrink._checks import check_count
 from jaxshrink._keys import key_data
-from jaxshrink.fitting import _batch
-from jaxshrink.fitting._chunks import Example, Examples
-from jaxshrink.fitting._descent import descend
+from jaxshrink.data import random_crop
+from jaxshrink.fitting._examples import Example, Examples
 from jaxshrink.fitting._fit import (
     TOLERANCE,
     checked_steps,
@@ -24,7 +23,8 @@ from jaxshrink.fitting._images import Images, warn_if_signals
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._stein import SteinRisk, has_jumps
-from jaxshrink.io import random_crop
+from jaxshrink.fitting.optimizers import _full_batch
+from jaxshrink.fitting.optimizers._descent import descend
 from jaxshrink.pretrained import Method
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
@@ -76,13 +76,13 @@ def fit_blind(
             "risk estimate holds only for continuous rules; use one such as garrote, or fit to "
             "clean images"
         )
-    sigmas = data.own_levels(sigma)
+    sigmas = data.own_sigmas(sigma)
     if not is_large(model):
         objective = Objective(model, SteinRisk(), Examples(data, sigmas, seed))
-        flat = _batch.Flat(objective, scale=float(np.mean(sigmas**2)) / 4)
+        flat = _full_batch.FlatObjective(objective, scale=float(np.mean(sigmas**2)) / 4)
         # The estimate is rough on the scale of its own sampling error.
         tolerance = max(TOLERANCE, 1 / sum(image.size for image in data) ** 0.5)
-        return reported(_batch.lbfgs(flat, "jaxopt", steps, tolerance, progress))
+        return reported(_full_batch.lbfgs(flat, "jaxopt", steps, tolerance, progress))
 
     import optax
 
@@ -96,7 +96,7 @@ def fit_blind(
         functools.partial(_random_batch, _Masked(data, False), sigmas, seed, min(side, _CROP)),
         optax.adam(optax.cosine_decay_schedule(learning_rate, steps)),
         steps=steps,
-        validate=lambda free: float(validate(free)),
+        validate=lambda params: float(validate(params)),
         checkpoint=None,
         progress=progress,
     )

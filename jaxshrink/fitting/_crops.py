@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxshrink.fitting._chunks import Example, Examples
-from jaxshrink.io import random_crop
+from jaxshrink.data import random_crop
+from jaxshrink.fitting._examples import Example, Examples
 
 
 def random_batch(examples: Examples, size: int, side: int, step: int) -> list[Example]:

@@ -14,23 +14,23 @@ from jaxtyping import Array, ArrayLike
 
 from jaxshrink._checks import check_choice, check_count
 from jaxshrink._keys import key_data
+from jaxshrink.data import content_digest
 from jaxshrink.denoisers import Denoiser, Slice
-from jaxshrink.fitting import _batch
-from jaxshrink.fitting._checkpoint import Checkpoint
-from jaxshrink.fitting._chunks import Example, Examples
 from jaxshrink.fitting._crops import random_batch
-from jaxshrink.fitting._descent import descend
-from jaxshrink.fitting._images import Images, noise_levels, warn_if_signals
-from jaxshrink.fitting._least_squares import least_squares
+from jaxshrink.fitting._examples import Example, Examples
+from jaxshrink.fitting._images import Images, checked_sigmas, warn_if_signals
 from jaxshrink.fitting._losses import LOSSES, Supervised
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._pairs import paired
 from jaxshrink.fitting._result import FitResult, Progress
-from jaxshrink.fitting._soap import default_optimizer
 from jaxshrink.fitting._stale import refresh, refresh_model
 from jaxshrink.fitting._stein import has_jumps
 from jaxshrink.fitting._warn import warn
-from jaxshrink.io import content_digest
+from jaxshrink.fitting.optimizers import _full_batch
+from jaxshrink.fitting.optimizers._checkpoint import Checkpoint
+from jaxshrink.fitting.optimizers._descent import descend
+from jaxshrink.fitting.optimizers._least_squares import least_squares
+from jaxshrink.fitting.optimizers._soap import default_optimizer
 from jaxshrink.noise import Gaussian, NoiseModel
 from jaxshrink.pretrained import Method, noise_model
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
@@ -104,7 +104,7 @@ def fit(
     if noisy is not None:
         examples = paired(data, noisy, sigmas, noise, seed, chunk_size)
     elif sigmas is not None:
-        examples = Examples(data, noise_levels(sigmas), seed, chunk_size)
+        examples = Examples(data, checked_sigmas(sigmas), seed, chunk_size)
     else:
         raise TypeError("fit needs noise; pass sigmas to add it, or real captures as noisy")
     model, progress = starting_model(model, data, noise), progress or no_progress
@@ -118,7 +118,7 @@ def fit(
             raise ValueError("validation and checkpoint are for descent; pass optimizer='descent'")
         if isinstance(model, Slice) and optimizer == "least-squares":
             return least_squares(model, examples, progress)
-        flat = _batch.Flat(Objective(model, error, examples))
+        flat = _full_batch.FlatObjective(Objective(model, error, examples))
         return reported(_minimise(flat, optimizer, steps, progress))
 
     check_count("batch_size", batch_size)
@@ -134,7 +134,7 @@ def fit(
             "noisy": examples.captures and content_digest(examples.captures),
             "validation": held_out
             and content_digest(chain(held_out.images, held_out.captures or ())),
-            "sigmas": None if sigmas is None else noise_levels(sigmas),
+            "sigmas": None if sigmas is None else checked_sigmas(sigmas),
             "key": seed.tolist(),
             "noise": repr(noise),
             "loss": loss if isinstance(loss, str) else "function",
@@ -144,14 +144,16 @@ def fit(
             "batch_size": batch_size,
             "crop": crop,
         }
-        store = Checkpoint(Path(checkpoint), settings, model, own_optimizer)
+        store = Checkpoint(
+            Path(checkpoint), settings, model, own_optimizer=own_optimizer is not None
+        )
     result = descend(
         model,
         error,
         functools.partial(random_batch, examples, batch_size, min(crop, data.shortest_side)),
         own_optimizer or default_optimizer(learning_rate, steps),
         steps=steps,
-        validate=validate and (lambda free: float(validate(free))),
+        validate=validate and (lambda params: float(validate(params))),
         checkpoint=store,
         progress=progress,
     )
@@ -201,8 +203,8 @@ def _held_out(validation: Any, training: Examples, sigmas: Any, noise: NoiseMode
         raise ValueError("with noisy, validation needs pairs too; pass the tuple (clean, noisy)")
     if len(validation) == 2 and np.size(sigmas) > 1:
         raise ValueError("each pair has its own sigma; pass validation=(clean, noisy, sigmas)")
-    clean, noisy, levels, *_ = (*validation, sigmas)
-    return paired(training.images.alike(clean, "validation"), noisy, levels, noise, key, chunk_size)
+    clean, noisy, sigmas, *_ = (*validation, sigmas)
+    return paired(training.images.alike(clean, "validation"), noisy, sigmas, noise, key, chunk_size)
 
 
 def starting_model(method: Method, data: Images, noise: NoiseModel | None = None) -> Denoiser:
@@ -235,17 +237,17 @@ def reported(result: FitResult) -> FitResult:
 
 
 def _minimise(
-    flat: _batch.Flat, optimizer: str | None, steps: int, progress: Progress
+    flat: _full_batch.FlatObjective, optimizer: str | None, steps: int, progress: Progress
 ) -> FitResult:
     if optimizer is None:
-        still = flat.loss_and_slope(flat.start)[1] == 0
+        is_zero = flat.loss_and_gradient(flat.start)[1] == 0
         model, dims = flat.objective.model, flat.objective.examples.images.dims
-        blind = still.all() or (still.any() and has_jumps(model, dims))
-        optimizer = "search" if blind else "lbfgs"
+        no_gradient = is_zero.all() or (is_zero.any() and has_jumps(model, dims))
+        optimizer = "search" if no_gradient else "lbfgs"
     if optimizer == "search":
-        return _batch.search(flat, steps, TOLERANCE, progress)
-    if not flat.loss_and_slope(flat.start)[1].any():
+        return _full_batch.search(flat, steps, TOLERANCE, progress)
+    if not flat.loss_and_gradient(flat.start)[1].any():
         message = "the gradient is zero, as a hard threshold's is; use optimizer='search'"
         return flat.result(flat.start, [flat.first], False, message)
     library = "jaxopt" if optimizer == "lbfgs" else "optax"
-    return _batch.lbfgs(flat, library, steps, TOLERANCE, progress)
+    return _full_batch.lbfgs(flat, library, steps, TOLERANCE, progress)

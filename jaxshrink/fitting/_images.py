@@ -8,15 +8,16 @@ import numpy as np
 
 from jaxshrink._arrays import is_traced, namespace
 from jaxshrink._checks import check_count
+from jaxshrink.data import Dataset
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._warn import warn
-from jaxshrink.io import Dataset, nominal_range
+from jaxshrink.formats import nominal_range
 from jaxshrink.noise import Gaussian, NoiseModel
 from jaxshrink.pretrained import Method, for_data
-from jaxshrink.runtime import Input, Layout, as_array, checked_sigma, measure, value_range
+from jaxshrink.runtime import Input, Layout, as_array, checked_sigma, measure_noise, value_range
 
 
-def noise_levels(sigmas: Any) -> list[float]:
+def checked_sigmas(sigmas: Any) -> list[float]:
     values = np.ravel(checked_sigma(sigmas)).tolist()
     if 0 in values:
         raise ValueError("sigma 0 leaves nothing to fit or measure; use positive levels")
@@ -137,21 +138,21 @@ class Images(Sequence[np.ndarray]):
         )
         return stated or span
 
-    def own_levels(self, sigmas: Any) -> np.ndarray:
-        """The level of the noise that is in each image, as a column. None estimates it."""
+    def own_sigmas(self, sigmas: Any) -> np.ndarray:
+        """The σ of the noise that is in each image, as a column. None estimates it."""
         if sigmas is None:
             inputs = (Input.of(x, channel_axis=-1, spatial_dims=self.dims) for x in self)
-            sigmas = [float(measure(Gaussian(), given)["sigma"]) for given in inputs]
+            sigmas = [float(measure_noise(Gaussian(), given)["sigma"]) for given in inputs]
             if 0 in sigmas:
                 raise ValueError(
                     f"noisy image {sigmas.index(0)} shows no noise; leave it out, or give the level"
                 )
-        levels = np.array(noise_levels(sigmas))
-        if len(levels) not in (1, len(self)):
+        values = np.array(checked_sigmas(sigmas))
+        if len(values) not in (1, len(self)):
             raise ValueError(
-                f"{len(levels)} sigmas for {len(self)} images; pass one, or one for each"
+                f"{len(values)} sigmas for {len(self)} images; pass one, or one for each"
             )
-        return np.broadcast_to(levels[:, None], (len(self), 1))
+        return np.broadcast_to(values[:, None], (len(self), 1))
 
 
 def warn_if_signals(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._chunks import Example, can_be_framed
+from jaxshrink.fitting._examples import Example, can_be_padded
 from jaxshrink.fitting._images import with_callers_axes
 from jaxshrink.fitting._objective import noisy_and_restored
 from jaxshrink.fitting._ssim import SSIM_WINDOW, ssim_map
@@ -40,9 +40,9 @@ class Supervised:
     balanced: bool = False
 
     @property
-    def allows_frames(self) -> bool:
+    def allows_padding(self) -> bool:
         # The user's function would take the padding for a part of the image.
-        return self.measure in LOSSES and can_be_framed(self.noise)
+        return self.measure in LOSSES and can_be_padded(self.noise)
 
     def __call__(self, model: Denoiser, example: Example) -> Array:
         return self.of(noisy_and_restored(model, self.noise, example)[1], example)

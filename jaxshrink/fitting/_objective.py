@@ -1,4 +1,4 @@
-"""A loss per example, summed over chunks and devices, as a function of the free parameters."""
+"""A loss per example, summed over chunks and devices, as a function of the parameters."""
 
 import dataclasses
 import functools
@@ -9,11 +9,12 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxshrink import runtime
-from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._chunks import Example, Examples
+from jaxshrink._arrays import to_host
+from jaxshrink.denoisers import Coordinates, Denoiser
+from jaxshrink.fitting._examples import Example, Examples
 from jaxshrink.noise import NoiseModel
 
 
@@ -21,7 +22,7 @@ class Loss(Protocol):
     """Hashable, so that equal losses share compiled code."""
 
     @property
-    def allows_frames(self) -> bool: ...
+    def allows_padding(self) -> bool: ...
 
     def __call__(self, model: Denoiser, example: Example) -> Array: ...
 
@@ -34,7 +35,8 @@ def noisy_and_restored(
     if not isinstance(model, Denoiser):
         return noisy, model(noisy, example.sigma)
     given = runtime.Input.of(noisy, example.sigma, channel_axis=-1, spatial_dims=noisy.ndim - 1)
-    return noisy, runtime.restore(model, noise, given, extent=example.extent)
+    job = runtime.Job(model=model, noise=noise, true_size=example.true_size)
+    return noisy, runtime.restore(job, given)
 
 
 def map_examples(fn: Callable[[Example], Any], model: Denoiser, chunk: Example) -> Any:
@@ -43,22 +45,31 @@ def map_examples(fn: Callable[[Example], Any], model: Denoiser, chunk: Example) 
     return runtime.map_items(fn, chunk, runtime.items_per_step(model, channels, tuple(shape)))
 
 
-@runtime.tuned_jit("loss", "mesh", "gradient")
-def chunk_sum(loss: Loss, mesh: Mesh, gradient: bool, chart: Any, free: Any, chunk: Example) -> Any:
-    """The summed loss of a chunk; with `gradient`, a pair of that and its gradient.
+@runtime.tuned_jit("loss", "mesh", "with_gradient")
+def chunk_sum(
+    loss: Loss,
+    mesh: Mesh,
+    with_gradient: bool,
+    coordinates: Coordinates,
+    params: PyTree,
+    chunk: Example,
+) -> Any:
+    """The summed loss of a chunk; `with_gradient`, a pair of that and its gradient.
 
-    `chart` turns `free` into a denoiser. Any denoiser is a chart of its own parameters.
+    `coordinates` turns the unconstrained `params` into a denoiser. Any denoiser can do that itself.
     """
 
-    def weighted(free: Any, example: Example) -> Array:
-        return example.weight * loss(chart._from_free(free), example)
+    def weighted(params: PyTree, example: Example) -> Array:
+        return example.weight * loss(coordinates._constrain(params), example)
 
-    def local(free: Any, chunk: Example) -> Any:
-        each = functools.partial(jax.value_and_grad(weighted) if gradient else weighted, free)
-        results = map_examples(each, chart._from_free(free), chunk)
+    def local(params: PyTree, chunk: Example) -> Any:
+        each = functools.partial(
+            jax.value_and_grad(weighted) if with_gradient else weighted, params
+        )
+        results = map_examples(each, coordinates._constrain(params), chunk)
         return jax.tree.map(lambda x: x.sum(0), results)
 
-    return runtime.per_device(local, mesh, "sum")(free, chunk)
+    return runtime.per_device(local, mesh, "sum")(params, chunk)
 
 
 def accumulate(parts: Iterable[Any]) -> Any:
@@ -66,7 +77,7 @@ def accumulate(parts: Iterable[Any]) -> Any:
     total, pending = None, None
     for part in itertools.chain(parts, [None]):
         if pending is not None:
-            host = jax.tree.map(lambda x: x.astype(np.float64), runtime.to_host(pending))
+            host = jax.tree.map(lambda x: x.astype(np.float64), to_host(pending))
             total = host if total is None else jax.tree.map(np.add, total, host)
         pending = part
     return total
@@ -80,9 +91,13 @@ class Objective:
     loss: Loss
     examples: Examples
 
-    def __call__(self, free: Any, *, gradient: bool = False, chart: Any = None) -> Any:
-        run = functools.partial(chunk_sum, self.loss, self.examples.mesh, gradient)
-        chart, free = jax.device_get((self.model if chart is None else chart, free))
-        chunks = self.examples.chunks(self.model, framed=self.loss.allows_frames)
-        total = accumulate(run(chart, free, chunk) for chunk in chunks)
+    def __call__(
+        self, params: PyTree, *, with_gradient: bool = False, coordinates: Coordinates | None = None
+    ) -> Any:
+        run = functools.partial(chunk_sum, self.loss, self.examples.mesh, with_gradient)
+        coordinates, params = jax.device_get(
+            (self.model if coordinates is None else coordinates, params)
+        )
+        chunks = self.examples.chunks(self.model, padded=self.loss.allows_padding)
+        total = accumulate(run(coordinates, params, chunk) for chunk in chunks)
         return jax.tree.map(lambda x: x / len(self.examples), total)

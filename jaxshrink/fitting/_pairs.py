@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxshrink.fitting._chunks import Examples
+from jaxshrink.fitting._examples import Examples
 from jaxshrink.fitting._images import Images
-from jaxshrink.io import nominal_range
+from jaxshrink.formats import nominal_range
 from jaxshrink.noise import Gaussian, NoiseModel
 
 
@@ -36,4 +36,4 @@ def paired(
     if sigmas is None and noise != Gaussian():
         # One number does not describe this noise, so its model measures each example anew.
         return Examples(clean, np.full((len(clean), 1), None), key, chunk_size, captures)
-    return Examples(clean, captures.own_levels(sigmas), key, chunk_size, captures)
+    return Examples(clean, captures.own_sigmas(sigmas), key, chunk_size, captures)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.io import holds_code
+from jaxshrink.storage import holds_code
 
 # About one tile. More would only repeat it.
 _MOST_SAMPLES = 2**18

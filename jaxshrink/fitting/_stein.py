@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._chunks import Example
+from jaxshrink.fitting._examples import Example
 
 _STEP = 0.05  # in units of σ
 
@@ -23,7 +23,7 @@ class SteinRisk:
     """
 
     masked: bool = False
-    allows_frames = False
+    allows_padding = False
 
     def __call__(self, model: Denoiser, example: Example) -> Array:
         y, sigma = example.image, example.sigma

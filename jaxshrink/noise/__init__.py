@@ -2,8 +2,7 @@
 
 # The names that are not in `__all__` are for the other packages, and not public.
 from jaxshrink.noise._correlated import Correlated, autocorrelation
-from jaxshrink.noise._level import white_level
-from jaxshrink.noise._measured import Auto, Camera, Estimating, Measured
+from jaxshrink.noise._measured import Auto, Camera, Estimating, Measured, profile_of
 from jaxshrink.noise._models import Description, Gaussian, NoiseModel, Speckle, describe
 from jaxshrink.noise._poisson import Poisson
 from jaxshrink.noise._profile import HALO, Curves, along_curve

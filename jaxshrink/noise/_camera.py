@@ -109,8 +109,8 @@ def _sensor_noise(key: Array, linear: Picture, camera: _Settings) -> Picture:
     raw = (grey + (linear - grey) / (1 + camera.saturation)) / gains
     row, column = np.indices(linear.shape[1:]) % 2
     sites = np.stack([row + column == k for k in range(3)])  # Red, green and blue.
-    level = jnp.sqrt(raw + jnp.exp(camera.log_read_noise))
-    everywhere = gains * level * jax.random.normal(key, raw.shape, raw.dtype)
+    sigma = jnp.sqrt(raw + jnp.exp(camera.log_read_noise))
+    everywhere = gains * sigma * jax.random.normal(key, raw.shape, raw.dtype)
     mosaic = sites * everywhere
 
     green = jnp.where(sites[1], mosaic[1], _missing_green(mosaic.sum(0), camera))

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxshrink._arrays import EXACT, beside, namespace
+from jaxshrink._arrays import namespace, to_host_like
 from jaxshrink._pytree import static
 from jaxshrink.noise._models import Description, NoiseModel, required
-from jaxshrink.noise._sampling import Sample, sample_windows
-from jaxshrink.transforms import dct_matrix
+from jaxshrink.noise.estimation import Sample, correlated_sigma, sample_windows
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -61,12 +60,12 @@ class Correlated(NoiseModel):
                 "one for each, such as the shape (1, 9) for stripes along the rows of an image"
             )
         if sigma is None:
-            sigma = beside(image, _level(self, sample_windows(image, valid)))
-        found = {"sigma": sigma}
+            sigma = to_host_like(image, _estimated_sigma(self, sample_windows(image, valid)))
+        parameters = {"sigma": sigma}
         if np.count_nonzero(self._taps) == 1:
-            return Description(image, sigma, found)
+            return Description(image, sigma, parameters)
         correlation = autocorrelation(self._taps[None]).repeat(len(image), 0)
-        return Description(image, sigma, found, correlation=correlation)
+        return Description(image, sigma, parameters, correlation=correlation)
 
 
 def _as_tuples(value: Any) -> Any:
@@ -92,25 +91,5 @@ def autocorrelation(kernels: Float[Any, "channels ..."]) -> Float[Any, "channels
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _level(noise: Correlated, sample: Sample) -> Array:
-    """The median estimate, from the DCT bands in which the noise best stands out of an image."""
-    sides = sample.windows.shape[1:]
-    basis = functools.reduce(np.kron, map(dct_matrix, sides))
-    size = np.add(sides, noise._taps.shape).tolist()
-    axes = tuple(range(1, len(sides) + 1))
-    responses = np.fft.fftn(basis.reshape(-1, *sides), size, axes)
-    spectrum = np.fft.fftn(noise._taps[None], size, axes)
-    variance = np.mean(abs(responses * spectrum) ** 2, axes)
-    # An image's own energy falls with about the square of the frequency.
-    frequency2 = np.sum(np.indices(sides) ** 2, 0).ravel()
-    best = np.argsort(variance * frequency2)[-max(1, len(basis) // 16) :]
-    filters = (basis[best] / np.sqrt(variance[best, None] + 1e-12)).astype(sample.windows.dtype)
-
-    flat = sample.windows.reshape(len(sample.windows), -1)
-    usable = (jnp.arange(len(flat)) < sample.count) & (flat != flat[:, :1]).any(1)
-    if sample.valid is not None:
-        complete = usable & sample.valid.reshape(flat.shape).all(1)
-        usable = jnp.where(complete.sum() >= 64, complete, usable)
-    sizes = abs(jnp.matmul(flat - flat[:, :1], filters.T, precision=EXACT))
-    median = jnp.nanmedian(jnp.where(usable[:, None], jax.lax.stop_gradient(sizes), jnp.nan))
-    return jnp.nan_to_num(median) / 0.6745  # The median of a standard normal's magnitude.
+def _estimated_sigma(noise: Correlated, sample: Sample) -> Array:
+    return correlated_sigma(noise._taps, sample)

@@ -15,8 +15,8 @@ def kind(profile: Profile | None, mosaic: bool) -> str:
         by_frequency, sigmas = _by_frequency(profile, _FREQUENCIES), profile.sigma
         correlated = (by_frequency.max(1) > 1.5 * by_frequency.min(1))[sigmas > 0].any()
         words.append("correlated" if correlated else "nearly white")
-        levels = profile.curves.level[:, 1:-2]  # The outer knots hold few pixels.
-        if (levels.max(1) > 1.3 * levels.min(1)).any():
+        curves = profile.curves.sigma[:, 1:-2]  # The outer knots hold few pixels.
+        if (curves.max(1) > 1.3 * curves.min(1)).any():
             words.append("varying with brightness")
         if sigmas.max() > 1.3 * sigmas.min():
             words.append("unequal between channels")
@@ -34,8 +34,8 @@ def _by_frequency(profile: Profile, frequencies: np.ndarray) -> np.ndarray:
 
 
 def _by_brightness(profile: Profile) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    knots, levels = profile.curves.knots, profile.curves.level * profile.sigma[:, None]
-    return list(zip(_names(len(levels), ["red", "green", "blue"]), knots, levels, strict=True))
+    knots, curves = profile.curves.knots, profile.curves.sigma * profile.sigma[:, None]
+    return list(zip(_names(len(curves), ["red", "green", "blue"]), knots, curves, strict=True))
 
 
 def _names(channels: int, of_three: list[str]) -> list[str]:
@@ -58,8 +58,8 @@ def text(profile: Profile | None, sigma: float, words: str) -> str:
     lines += ["level by frequency", row("cycles per pixel", _FREQUENCIES)]
     lines += map(row, _opponent_names(profile), _by_frequency(profile, _FREQUENCIES))
     lines.append("level by brightness")
-    for name, knots, levels in _by_brightness(profile):
-        lines += [row("pixel value", knots[1:-2], 4), row(name, levels[1:-2])]
+    for name, knots, curve in _by_brightness(profile):
+        lines += [row("pixel value", knots[1:-2], 4), row(name, curve[1:-2])]
     return "\n".join(lines)
 
 
@@ -73,13 +73,12 @@ def figure(profile: Profile | None, sigma: float, words: str) -> Any:
         right.set_xticks([])
     else:
         frequencies = np.linspace(0, 0.5, 51)
-        levels = _by_frequency(profile, frequencies)
-        for name, level in zip(_opponent_names(profile), levels, strict=True):
-            left.plot(frequencies, level, label=name)
-        for name, knots, level in _by_brightness(profile):
-            right.plot(
-                knots, level, ".-", label=name, color=name if name in "red green blue" else None
-            )
+        curves = _by_frequency(profile, frequencies)
+        for name, curve in zip(_opponent_names(profile), curves, strict=True):
+            left.plot(frequencies, curve, label=name)
+        for name, knots, curve in _by_brightness(profile):
+            colour = name if name in ("red", "green", "blue") else None
+            right.plot(knots, curve, ".-", label=name, color=colour)
     for ax, label in [(left, "cycles per pixel"), (right, "pixel value")]:
         ax.set(xlabel=label, ylabel="noise level", ylim=(0, 1.1 * ax.get_ylim()[1]))
         ax.legend()

@@ -1,4 +1,4 @@
-"""Noise that is read from the image itself."""
+"""Noise that is estimated from the image itself."""
 
 import dataclasses
 import hashlib
@@ -9,20 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshrink._arrays import beside, is_traced, namespace
+from jaxshrink._arrays import is_traced, namespace
 from jaxshrink.noise import _display
 from jaxshrink.noise._camera import photographed
 from jaxshrink.noise._correlated import filtered_noise
-from jaxshrink.noise._level import white_level
 from jaxshrink.noise._models import Description, Gaussian, NoiseModel
-from jaxshrink.noise._mosaic import is_mosaic, sorted_by_filter
-from jaxshrink.noise._profile import Profile, along_curve, read_profile
-from jaxshrink.noise._reader import Weights
-from jaxshrink.noise._survey import SIDE, sample_patches
+from jaxshrink.noise._profile import Profile, along_curve
+from jaxshrink.noise.estimation import Networks, estimate_profile, sorted_by_filter
 from jaxshrink.transforms import dct_matrix
-
-# In a smaller image there are too few windows to tell noise from texture.
-_LEAST_SIDE, _LEAST_PIXELS = SIDE, 48 * 48
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -97,16 +91,16 @@ class Measured(NoiseModel):
         noise = jax.vmap(filtered_noise, (0, 0, None))(keys, kernels, image.shape[1:])
         if len(image) == 3:
             noise = jnp.einsum("kc,kyx->cyx", dct_matrix(3), noise, precision="highest")
-        knots, level, bias = profile.curves
-        noise = noise * along_curve(knots, level, image) + along_curve(knots, bias, image)
+        knots, sigma_curve, bias = profile.curves
+        noise = noise * along_curve(knots, sigma_curve, image) + along_curve(knots, bias, image)
         noisy = image + self._factor(sigma) * profile.sigma[:, None, None] * noise
         noisy = jnp.moveaxis(sorted_by_filter(noisy, self._mosaic, undo=True), 0, -1)
         return jnp.where(self._white, white, noisy.reshape(clean.shape).astype(clean.dtype))
 
     def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
-        found = {"sigma": self.sigma if sigma is None else sigma}
+        parameters = {"sigma": self.sigma if sigma is None else sigma}
         if (profile := self._profile) is None:
-            return Description(image, found["sigma"], found)
+            return Description(image, parameters["sigma"], parameters)
         self._check_fits(image)
         xp, factor, invert = namespace(self, sigma), self._factor(sigma), None
         if len(image) == 1 and (xp is jnp or self._mosaic):
@@ -118,16 +112,16 @@ class Measured(NoiseModel):
 
         single = factor * profile.single_sigma()[:, None, None]
         if xp is np and self._white:
-            single = found["sigma"]
+            single = parameters["sigma"]
         profile = profile.to_remove()
         return Description(
             image,
             factor * profile.sigma[:, None, None],
-            found,
+            parameters,
             invert,
             correlation=profile.correlation(),
             curves=profile.curves,
-            white_sigma=xp.where(self._white, found["sigma"], single),
+            white_sigma=xp.where(self._white, parameters["sigma"], single),
             white=self._white,
             valid=valid,
         )
@@ -141,40 +135,21 @@ class Measured(NoiseModel):
             )
 
 
+def profile_of(measured: Measured) -> Profile | None:
+    return measured._profile
+
+
 @dataclasses.dataclass(frozen=True)
 class Estimating(NoiseModel):
-    """A model that measures each image's noise. `pretrained` gives it the readers' weights."""
+    """A model that measures each image's noise. `pretrained` gives it the networks' weights."""
 
-    _readers: dict[str, Weights] | None = dataclasses.field(
+    _networks: Networks | None = dataclasses.field(
         default=None, repr=False, compare=False, kw_only=True
     )
 
     def measure(self, image: Any, valid: Any) -> Measured:
         """The noise of one (channels, *spatial) image."""
-        no = np.False_
-        large = min(image.shape[1:]) >= _LEAST_SIDE and image[0].size >= _LEAST_PIXELS
-        if image.ndim != 3 or not large:
-            return Measured(white_level(image, valid), ~no, None, no)
-        if self._readers is None:
-            raise ValueError("this model has no weights; pass it as noise= to denoise or fit")
-        mosaic = no
-        if len(image) == 1:
-            mosaic = is_mosaic(image)
-            image = sorted_by_filter(image, mosaic)
-            valid = None if valid is None else sorted_by_filter(valid, mosaic)
-        # Three channels are colours, and any other number has no known relation.
-        reader = self._readers["colour" if len(image) == 3 else "grey"]
-        groups = [slice(3)] if len(image) == 3 else [slice(k, k + 1) for k in range(len(image))]
-        samples = [sample_patches(image[g], None if valid is None else valid[g]) for g in groups]
-        profiles, whites = zip(
-            *beside(image, [read_profile(reader, s) for s in samples]), strict=True
-        )
-        xp = namespace(profiles)
-        profile = jax.tree.map(lambda *parts: xp.concatenate(parts), *profiles)
-        white = xp.all(xp.stack(whites)) & (profile.sigma.max() <= 1.2 * profile.sigma.min())
-        needed = xp is jnp or white
-        level = white_level(image, valid) if needed else profile.sigma.dtype.type(0)
-        return Measured(level, white, profile, mosaic)
+        return Measured(*estimate_profile(self._networks, image, valid))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,8 +160,8 @@ class Auto(Estimating):
         return Gaussian().corrupt(key, clean, sigma)
 
     def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
-        found = self.measure(image, valid) if sigma is None else Gaussian()
-        return found._describe(image, sigma, valid)
+        model = self.measure(image, valid) if sigma is None else Gaussian()
+        return model._describe(image, sigma, valid)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

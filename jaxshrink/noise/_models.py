@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxshrink._arrays import namespace, working_dtype
 from jaxshrink._pytree import register, unmark
-from jaxshrink.noise._level import white_level
+from jaxshrink.noise.estimation import white_sigma
 
 
 class Description(NamedTuple):
@@ -20,18 +20,18 @@ class Description(NamedTuple):
     Attributes:
         image: what to denoise.
         sigma: its noise level, which broadcasts against it.
-        found: the model's parameters, given or estimated.
+        parameters: the model's own, given or estimated.
         invert: takes the denoised `image` back to the caller's, if that was transformed.
         correlation: for each opponent channel, the noise's autocorrelation at centred lags.
         curves: how the noise's level and mean follow the brightness.
-        white_sigma: the level for a denoiser that cannot use those two. Without it, one refuses.
+        white_sigma: the σ for a denoiser that cannot use those two. Without it, one refuses.
         white: whether `white_sigma` says all there is to say.
         valid: the pixels of `image` that are not missing.
     """
 
     image: Any
     sigma: Any
-    found: dict[str, Any]
+    parameters: dict[str, Any]
     invert: Callable[[Any], Any] | None = None
     correlation: Any = None
     curves: Any = None
@@ -95,7 +95,7 @@ class Gaussian(NoiseModel):
         return clean + required(sigma) * jax.random.normal(key, clean.shape, clean.dtype)
 
     def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
-        sigma = white_level(image, valid) if sigma is None else sigma
+        sigma = white_sigma(image, valid) if sigma is None else sigma
         return Description(image, sigma, {"sigma": sigma})
 
 
@@ -119,16 +119,16 @@ class Speckle(NoiseModel):
         z = xp.arcsinh(x / knee)
         # The logarithm's variance is trigamma(1 / σ²); these are its first three terms.
         if sigma is None:
-            level = white_level(z, valid)
-            sigma = level / (1 + level**2 / 2) ** 0.5
+            sigma_of_log = white_sigma(z, valid)
+            sigma = sigma_of_log / (1 + sigma_of_log**2 / 2) ** 0.5
         else:
-            level = sigma * (1 + sigma**2 / 2 + sigma**4 / 6) ** 0.5
+            sigma_of_log = sigma * (1 + sigma**2 / 2 + sigma**4 / 6) ** 0.5
 
         def invert(estimate: Any) -> Any:
             restored = with_mean_of(x, knee * namespace(estimate).sinh(estimate), valid)
-            return namespace(restored, level).where(level > 0, restored, x)
+            return namespace(restored, sigma_of_log).where(sigma_of_log > 0, restored, x)
 
-        return Description(z, level, {"sigma": sigma}, invert)
+        return Description(z, sigma_of_log, {"sigma": sigma}, invert)
 
 
 def valid_mean(x: Any, valid: Any, axes: tuple[int, ...] | None = None) -> Any:

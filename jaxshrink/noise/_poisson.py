@@ -1,4 +1,4 @@
-"""Poisson-Gaussian noise: estimation, stabilisation, and the unbiased inverse."""
+"""Poisson-Gaussian noise: stabilisation, and the unbiased inverse."""
 
 import dataclasses
 import math
@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshrink._arrays import beside, is_traced, namespace, safe_sqrt, working_dtype
+from jaxshrink._arrays import is_traced, namespace, to_host_like, working_dtype
 from jaxshrink._keys import as_type
-from jaxshrink.noise._level import energies, flattest
 from jaxshrink.noise._models import Description, NoiseModel, valid_mean, with_mean_of
-from jaxshrink.noise._sampling import Sample, sample_windows
+from jaxshrink.noise.estimation import poisson_parameters, sample_windows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,9 +42,8 @@ class Poisson(NoiseModel):
         if sigma is None and self.gain is None:
             raise ValueError("corrupt needs the noise level; pass sigma, or set gain")
         gain, offset, read = self._known(clean.mean(), sigma)
-        first, second = jax.random.split(
-            as_type(key, "threefry2x32")
-        )  # The sampler takes no other.
+        # The Poisson sampler takes no other type of key.
+        first, second = jax.random.split(as_type(key, "threefry2x32"))
         unit = jnp.where(gain > 0, gain, 1)
         photons = jax.random.poisson(first, jnp.maximum(clean - offset, 0) / unit)
         counted = jnp.where(gain > 0, unit * photons + offset, clean)
@@ -65,12 +63,10 @@ class Poisson(NoiseModel):
         )
 
     def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
-        x, given = (
-            image.astype(working_dtype(image.dtype)),
-            (self.gain, self.offset, self.read_noise),
-        )
+        x = image.astype(working_dtype(image.dtype))
+        given = (self.gain, self.offset, self.read_noise)
         if sigma is None and any(value is None for value in given):
-            found = beside(x, _estimate(*given, sample_windows(x, valid)))
+            found = to_host_like(x, poisson_parameters(*given, sample_windows(x, valid)))
         else:
             found = self._known(valid_mean(x, valid), sigma)
         xp = namespace(x, found)
@@ -95,47 +91,3 @@ def unbiased_inverse(z: Any) -> Any:
     root = 1.5**0.5
     z = namespace(z).maximum(z, root)
     return z**2 / 4 - 1 / 8 + root / (4 * z) - 11 / (8 * z**2) + 5 * root / (8 * z**3)
-
-
-@jax.jit
-def _estimate(gain: Any, offset: Any, read: Any, sample: Sample) -> tuple[Array, Array, Array]:
-    """Fit variance = gain × (mean - offset) + read² to the flattest windows of each brightness."""
-    sample = jax.lax.stop_gradient(sample)
-    e = energies(sample, clipped_below=False)
-    # In the windows' units, with `level` measured from the offset, or from 0 if that is unknown.
-    level = e.mean + (sample.low - (0 if offset is None else offset)) / e.span
-    floor = jnp.sum(e.high * e.usable) / jnp.maximum(e.usable.sum(), 1) / 50 + 1e-14
-    fixed = None if offset is None or read is None else (read / e.span) ** 2
-
-    def refit(line: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        variance = jnp.maximum(line[0] * level + line[1], floor)
-        weight = (
-            flattest(e.low / variance, e.usable, jnp.where(e.patched, 0.6, 0.2))
-            * (floor / variance) ** 2
-        )
-        weight /= weight.sum() + 1e-12
-        m, v = weight @ level, weight @ e.high
-        if gain is not None:
-            slope = gain / e.span
-        elif fixed is not None:
-            slope = (weight * level) @ (e.high - fixed) / (weight @ level**2 + 1e-12)
-        else:
-            # Where the windows are all about as bright, fall back on a line through the origin.
-            prior, guess = v / 4 + 1e-12, v / jnp.maximum(m, jnp.sqrt(v + 1e-14))
-            spread = weight @ (level - m) ** 2
-            trust = spread**2 / (spread**2 + (prior / 4) ** 2)
-            slope = (
-                trust * ((weight * (level - m)) @ e.high) / (spread + 1e-12) + (1 - trust) * guess
-            )
-        slope = jnp.maximum(slope, 0).astype(v.dtype)
-        return (slope, (v - slope * m if fixed is None else fixed + 0 * v)), None
-
-    (slope, intercept), _ = jax.lax.scan(refit, (0 * floor, 50 * floor), length=5)
-    # Only read² - gain × offset shows in the image. What is not given takes it up.
-    known = 0 if read is None else (read / e.span) ** 2
-    if offset is None:
-        excess = known - intercept if read is not None else jnp.maximum(-intercept, 0)
-        offset = e.span * jnp.where(slope > 0, excess / jnp.where(slope > 0, slope, 1), 0)
-    if read is None:
-        read = e.span * safe_sqrt(intercept)
-    return slope * e.span, jnp.asarray(offset, slope.dtype), jnp.asarray(read, slope.dtype)

@@ -1,7 +1,6 @@
 """The noise of magnitude images, as in MRI: stabilisation, and the unbiased inverse."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshrink._arrays import beside, namespace, working_dtype
-from jaxshrink.noise._level import energies, flattest, level_of
+from jaxshrink._arrays import namespace, to_host_like, working_dtype
 from jaxshrink.noise._models import Description, NoiseModel, required
-from jaxshrink.noise._sampling import Sample, sample_windows
+from jaxshrink.noise.estimation import rician_sigma, sample_windows, stabilised
 
 # In units of σ. Above this signal, a magnitude's mean is √(signal² + 1) to within 0.0005.
 _BRIGHT = 8.0
@@ -36,7 +34,7 @@ class Rician(NoiseModel):
     def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
         x = image.astype(working_dtype(image.dtype))
         if sigma is None:
-            sigma = beside(x, _estimate(sample_windows(x, valid)))
+            sigma = to_host_like(x, rician_sigma(sample_windows(x, valid)))
         unit = namespace(sigma).where(sigma > 0, sigma, 1).astype(x.dtype)
 
         def invert(estimate: Any) -> Any:
@@ -44,11 +42,6 @@ class Rician(NoiseModel):
             return namespace(restored, x).where(sigma > 0, restored, x)
 
         return Description(stabilised(x / unit), np.ones((), x.dtype), {"sigma": sigma}, invert)
-
-
-def stabilised(magnitude: Any) -> Any:
-    """Stretch small magnitudes, whose spread is only 0.66 σ, so that it is near 1 everywhere."""
-    return magnitude + 1.6 * namespace(magnitude).tanh(magnitude / 0.8)
 
 
 @functools.cache
@@ -73,35 +66,3 @@ def unbiased_inverse(z: Any) -> Any:
     # Beyond the table, the bias of 1 / (2 signal) fades.
     beyond = xp.maximum(z - high, 0)
     return dim + beyond + (1 / _BRIGHT - 1 / (_BRIGHT + beyond)) / 2
-
-
-@jax.jit
-def _estimate(sample: Sample) -> Array:
-    """From the background if there is one: its mean gives σ far more exactly than a spread does."""
-    e, windows = energies(sample), jax.lax.stop_gradient(sample.windows)
-    windows = windows.reshape(len(windows), -1) / e.span
-    means, variances = windows.mean(1), windows.var(1, ddof=min(1, windows.shape[1] - 1))
-
-    def average(values: Array, chosen: Array) -> Array:
-        return jnp.sum(values * chosen) / jnp.maximum(chosen.sum(), 1)
-
-    dark = flattest(means, e.usable, 0.02)
-    for _ in range(6):  # The darkest windows are so by chance. Take in all that are like them.
-        centre = average(means, dark)
-        dark = e.usable & (abs(means - centre) < 0.15 * centre)
-    mean = average(means, dark)
-    # Without signal, the mean is √(π / 2) σ, or 1.91 times the spread.
-    ratio = mean / jnp.sqrt(average(variances, dark) + 1e-20)
-    is_background = (ratio > 1.7) & (ratio < 2.0)
-    return jnp.where(is_background, e.span * mean / math.sqrt(math.pi / 2), _from_spread(sample))
-
-
-def _from_spread(sample: Sample) -> Array:
-    """The σ at which the stabilised image has noise of level 1."""
-
-    def refined(sigma: Array, _: None) -> tuple[Array, None]:
-        unit = jnp.where(sigma > 0, sigma, 1)
-        stretched = {n: stabilised(getattr(sample, n) / unit) for n in ("windows", "low", "high")}
-        return sigma * level_of(sample._replace(**stretched)), None
-
-    return jax.lax.scan(refined, level_of(sample), length=6)[0]

@@ -8,15 +8,4 @@ from jaxshrink.pretrained._catalogue import (
     load,
     methods,
 )
-from jaxshrink.pretrained._noise import noise_model, save_reader
-
-__all__ = [
-    "FOLDER",
-    "Method",
-    "for_data",
-    "for_uneven_noise",
-    "load",
-    "methods",
-    "noise_model",
-    "save_reader",
-]
+from jaxshrink.pretrained._noise import noise_model, save_noise_estimator

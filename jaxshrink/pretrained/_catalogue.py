@@ -3,44 +3,57 @@
 import functools
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxshrink.denoisers import KINDS, Denoiser
-from jaxshrink.io import read_denoiser
 from jaxshrink.noise import Camera, Correlated, Measured, NoiseModel
+from jaxshrink.storage import read_denoiser
 
 FOLDER = Path(__file__).parent
-_NAMES = (
-    "cascade",
-    "generic",
-    "per-scale",
-    "soft",
-    "hard",
-    "garrote",
-    "slice",
-    "weighted-slice",
-    "visu",
-    "sure",
-    "bayes",
-    "bivariate",
-    "neigh",
-    "block",
-    "hybrid",
-    "lifting",
-    "tv",
-    "cascade-aware",
-    "cascade-deep",
-)
-# These names also stand for the models for volumes and for other noise than white.
-_GENERAL = ("cascade", "cascade-deep")
-# These have a second file, for colour.
-_CASCADES = (*_GENERAL, "cascade-aware")
-# These have no parameters but their papers' constants. The rest have a file.
-_PUBLISHED = {"generic", "visu", "sure", "bayes", "bivariate", "neigh", "block", "lifting"}
-
 Method = str | os.PathLike[str] | Denoiser
+
+
+class _Entry(NamedTuple):
+    """A row of the catalogue.
+
+    Attributes:
+        file: that of its parameters. Without one, they are its paper's constants.
+        colour_file, volume_file: for three channels and for volumes, if it has such models.
+        for_uneven_noise: the method that stands in on images whose noise is not white.
+    """
+
+    file: str | None = None
+    colour_file: str | None = None
+    volume_file: str | None = None
+    for_uneven_noise: str | None = None
+
+
+_CATALOGUE = {
+    "cascade": _Entry("cascade", "cascade-colour", "cascade-volume", "cascade-aware"),
+    "generic": _Entry(),
+    "per-scale": _Entry("per-scale"),
+    "soft": _Entry("soft"),
+    "hard": _Entry("hard"),
+    "garrote": _Entry("garrote"),
+    "slice": _Entry("slice"),
+    "weighted-slice": _Entry("weighted-slice"),
+    "visu": _Entry(),
+    "sure": _Entry(),
+    "bayes": _Entry(),
+    "bivariate": _Entry(),
+    "neigh": _Entry(),
+    "block": _Entry(),
+    "hybrid": _Entry("hybrid"),
+    "lifting": _Entry(),
+    "tv": _Entry("tv"),
+    "cascade-aware": _Entry("cascade-aware", "cascade-aware-colour"),
+    "cascade-deep": _Entry(
+        "cascade-deep", "cascade-deep-colour", "cascade-volume", "cascade-aware"
+    ),
+}
+_DEFAULT = "cascade-deep"
 
 
 def methods() -> tuple[str, ...]:
@@ -49,7 +62,7 @@ def methods() -> tuple[str, ...]:
     >>> methods()[:2]
     ('cascade', 'generic')
     """
-    return _NAMES
+    return tuple(_CATALOGUE)
 
 
 def load(method: Method, /, **fields: Any) -> Denoiser:
@@ -69,17 +82,18 @@ def load(method: Method, /, **fields: Any) -> Denoiser:
             f"a method is a name, a path or a denoiser, not {type(method).__name__}; turn a rule "
             "into a denoiser with compose, and after fit use result.denoiser"
         )
-    elif method in _CASCADES:
-        dims = fields.pop("spatial_dims", 2)
-        model = _cascade(str(method), fields.get("channels", 1), dims)
-        model.tile_footprint(dims)  # Refuses if there is no such model.
-    elif method in _NAMES:
-        model = _shipped(method)
+    elif isinstance(method, str) and method in _CATALOGUE:
+        if _CATALOGUE[method].colour_file:  # The name stands for several models.
+            dims = fields.pop("spatial_dims", 2)
+            model = _named(method, fields.get("channels", 1), dims)
+            model.tile_footprint(dims)  # Refuses if there is no such model.
+        else:
+            model = _named(method)
     elif isinstance(method, os.PathLike) or Path(method).is_file() or Path(method).suffix:
         return read_denoiser(Path(method), fields)
     else:
         raise ValueError(
-            f"unknown method {method!r}; choose a saved file or one of {', '.join(_NAMES)}"
+            f"unknown method {method!r}; choose a saved file or one of {', '.join(_CATALOGUE)}"
         )
     return model.replace(**fields) if fields else model
 
@@ -90,24 +104,31 @@ def for_data(
     """As `load`, where the cascades' names and the default depend on the data and its noise."""
     if isinstance(noise, Correlated | Camera | Measured):
         method = for_uneven_noise(method, channels, dims) or method
-    if method is None and dims == 1:
-        return _stationary_bivariate()
-    if method is None or method in _CASCADES:
-        return _cascade(str(method or "cascade-deep"), channels, dims)
+    if method is None:
+        return _stationary_bivariate() if dims == 1 else _named(_DEFAULT, channels, dims)
+    if isinstance(method, str) and method in _CATALOGUE:
+        return _named(method, channels, dims)
     return load(method)
 
 
 def for_uneven_noise(method: Method | None, channels: int, dims: int) -> Denoiser | None:
-    """What a general name and the default stand for, if the noise is not plainly white."""
-    if method in (None, *_GENERAL) and dims == 2:
-        return _cascade("cascade-aware", channels, dims)
-    return _stationary_bivariate() if method is None and dims == 3 else None
+    """The denoiser that stands in for `method` if the noise is not plainly white, if one does."""
+    if method is None and dims == 3:
+        return _stationary_bivariate()
+    name = _DEFAULT if method is None else method
+    if dims == 2 and isinstance(name, str) and name in _CATALOGUE:
+        stand_in = _CATALOGUE[name].for_uneven_noise
+        return _named(stand_in, channels) if stand_in else None
+    return None
 
 
-def _cascade(name: str, channels: int, dims: int) -> Denoiser:
-    if name in _GENERAL and dims == 3:
-        return _shipped("cascade-volume")
-    return _shipped(f"{name}-colour" if channels == 3 else name)
+def _named(name: str, channels: int = 1, dims: int = 2) -> Denoiser:
+    entry = _CATALOGUE[name]
+    if dims == 3 and entry.volume_file:
+        return _from_file(entry.volume_file)
+    if channels == 3 and entry.colour_file:
+        return _from_file(entry.colour_file)
+    return _from_file(entry.file) if entry.file else _as_published(name)
 
 
 def _stationary_bivariate() -> Denoiser:
@@ -115,8 +136,12 @@ def _stationary_bivariate() -> Denoiser:
 
 
 @functools.cache
-def _shipped(name: str) -> Denoiser:
+def _from_file(file: str) -> Denoiser:
     with jax.ensure_compile_time_eval():  # The first use may be inside someone's jit.
-        if name in _PUBLISHED:
-            return KINDS[name]()
-        return read_denoiser(FOLDER / f"{name}.safetensors", {})
+        return read_denoiser(FOLDER / f"{file}.safetensors", {})
+
+
+@functools.cache
+def _as_published(kind: str) -> Denoiser:
+    with jax.ensure_compile_time_eval():
+        return KINDS[kind]()

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from jaxshrink._checks import check_choice
-from jaxshrink.io import read_archive, write_archive
 from jaxshrink.noise import Auto, Camera, Estimating, Gaussian, NoiseModel, Poisson, Rician, Speckle
+from jaxshrink.storage import read_archive, write_archive
 
+# How the noise estimator's files are named, and what they call their format.
+_FILE, _FORMAT = "reader-{}.safetensors", "noise-reader"
 _MODELS = {
     "auto": Auto,
     "gaussian": Gaussian,
@@ -25,21 +28,17 @@ def noise_model(noise: str | NoiseModel) -> NoiseModel:
     if not isinstance(noise, NoiseModel):
         check_choice("noise model", noise, _MODELS)
         noise = _MODELS[noise]()
-    return (
-        dataclasses.replace(noise, _readers=_readers()) if isinstance(noise, Estimating) else noise
-    )
+    if isinstance(noise, Estimating):
+        return dataclasses.replace(noise, _networks=_networks())
+    return noise
 
 
-def save_reader(folder: Path, name: str, weights: dict[str, Any], notes: dict[str, Any]) -> None:
-    write_archive(
-        folder / f"reader-{name}.safetensors", "noise-reader", 1, {"notes": notes}, weights
-    )
+def save_noise_estimator(folder: Path, name: str, weights: PyTree, notes: dict[str, Any]) -> None:
+    write_archive(folder / _FILE.format(name), _FORMAT, 1, {"notes": notes}, weights)
 
 
 @functools.cache
-def _readers() -> dict[str, Any]:
-    files = {
-        name: Path(__file__).with_name(f"reader-{name}.safetensors") for name in ("grey", "colour")
-    }
+def _networks() -> PyTree:
+    files = {name: Path(__file__).with_name(_FILE.format(name)) for name in ("grey", "colour")}
     with jax.ensure_compile_time_eval():  # The first use may be inside someone's jit.
-        return jax.device_put({n: read_archive(f, "noise-reader", 1)[1] for n, f in files.items()})
+        return jax.device_put({name: read_archive(f, _FORMAT, 1)[1] for name, f in files.items()})

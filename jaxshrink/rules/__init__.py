@@ -2,9 +2,15 @@
 
 # The names that are not in `__all__` are for the other packages, and not public.
 from jaxshrink.rules import _risk as risk
-from jaxshrink.rules._context import Context, context_gains, magnitude, pooled, project
+from jaxshrink.rules._context import (
+    average_pool,
+    exchange,
+    linear,
+    log_magnitude,
+    saturating_activation,
+    upsample,
+)
 from jaxshrink.rules._diffusivities import Coupled, coupled, energy, fab, perona_malik
-from jaxshrink.rules._exchange import doubtful, exchanged, repeated
 from jaxshrink.rules._neighbourhoods import bivariate, joint_bilateral, neigh, wiener, window_sum
 from jaxshrink.rules._slices import piecewise_linear, slice_basis
 from jaxshrink.rules._thresholds import garrote, hard, james_stein, soft

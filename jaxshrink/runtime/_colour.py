@@ -26,6 +26,6 @@ def from_opponent(x: Float[Array, "channels ..."]) -> Float[Array, "channels ...
     return _mix(_OPPONENT.T, x)
 
 
-def opponent_levels(levels: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
-    """The noise levels after `to_opponent`, from those of independent channels."""
-    return safe_sqrt(_mix(_OPPONENT**2, levels**2))
+def opponent_sigmas(sigmas: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
+    """Each channel's σ after `to_opponent`, from those of independent channels."""
+    return safe_sqrt(_mix(_OPPONENT**2, sigmas**2))

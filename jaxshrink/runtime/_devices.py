@@ -4,22 +4,25 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Literal, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
+from jaxshrink._arrays import AnyArray
 from jaxshrink._compat import no_mesh
 
 _AXIS = "items"
+Tree = TypeVar("Tree")
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def map_items(fn: Callable[[Any], Any], items: Any, step: int) -> Any:
+def map_items(fn: Callable[[Tree], PyTree], items: Tree, step: int) -> PyTree:
     """`fn` over the leading axis of `items`, vectorised over at most `step` of them at once."""
     count = len(jax.tree.leaves(items)[0])
     if count == 1:
@@ -30,7 +33,9 @@ def map_items(fn: Callable[[Any], Any], items: Any, step: int) -> Any:
     return jax.lax.map(fn, items, batch_size=step if step > 1 else None)
 
 
-def map_batch(fn: Callable[[Any], Any], items: Any, batch: tuple[int, ...], step: int) -> Any:
+def map_batch(
+    fn: Callable[[Tree], PyTree], items: Tree, batch: tuple[int, ...], step: int
+) -> PyTree:
     """`fn` over the leading axes `batch` of `items`, each of which stays on its device.
 
     A loop over a sharded axis would gather it. So an axis is split into as many lanes as it
@@ -42,22 +47,22 @@ def map_batch(fn: Callable[[Any], Any], items: Any, batch: tuple[int, ...], step
     mesh = jax.typeof(jax.tree.leaves(items)[0]).sharding.mesh
     devices = _devices_for(mesh)
     if devices == 1:
-        merged = _reshaped(items, len(batch), (math.prod(batch),))
-        return _reshaped(map_items(fn, merged, step), 1, batch)
+        merged = reshaped(items, len(batch), (math.prod(batch),))
+        return reshaped(map_items(fn, merged, step), 1, batch)
     lanes = math.gcd(batch[0], devices)
     if mesh.empty:  # All lanes may turn out to be on one device.
         step = max(1, step // lanes)
     within = math.prod(batch[1:])
 
-    def lane(items: Any) -> Any:
+    def lane(items: Tree) -> PyTree:
         rest = functools.partial(map_batch, fn, batch=batch[1:], step=step)
         return map_items(rest, items, max(1, step // within))
 
-    results = jax.vmap(lane)(_reshaped(items, 1, (lanes, batch[0] // lanes)))
-    return _reshaped(results, 2, batch[:1])
+    results = jax.vmap(lane)(reshaped(items, 1, (lanes, batch[0] // lanes)))
+    return reshaped(results, 2, batch[:1])
 
 
-def _devices_for(mesh: Any) -> int:
+def _devices_for(mesh: AbstractMesh) -> int:
     """Over how many devices the compiler may divide an array whose type has this mesh."""
     if mesh.empty:
         mesh = jax.sharding.get_abstract_mesh()
@@ -66,22 +71,23 @@ def _devices_for(mesh: Any) -> int:
     return math.prod(n for name, n in mesh.shape.items() if name not in mesh.manual_axes)
 
 
-def _reshaped(tree: Any, axes: int, shape: tuple[int, ...]) -> Any:
+def reshaped(tree: Tree, axes: int, shape: tuple[int, ...]) -> Tree:
+    """Give the first `axes` axes of every leaf this shape."""
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[axes:]), tree)
 
 
-def with_automatic_sharding(fn: Callable[[Any], Any], arguments: Any, like: Any) -> Any:
-    """`fn(arguments)`, sharded as `like` is, without an explicit mesh's demands on each step."""
+def with_automatic_sharding(fn: Callable[..., Tree], *arguments: PyTree, like: AnyArray) -> Tree:
+    """`fn(*arguments)`, sharded as `like` is, without an explicit mesh's demands on each step."""
     sharding = jax.typeof(like).sharding
     if not sharding.mesh.explicit_axes:
         meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments)]
         meshes = [m for m in (*meshes, jax.sharding.get_abstract_mesh()) if m.explicit_axes]
         if not meshes:
-            return fn(arguments)
+            return fn(*arguments)
         sharding = NamedSharding(meshes[0], PartitionSpec())
     with jax.sharding.use_abstract_mesh(sharding.mesh):
         axes = sharding.mesh.explicit_axes
-        return jax.sharding.auto_axes(fn, axes=axes, out_sharding=sharding.spec)(arguments)
+        return jax.sharding.auto_axes(fn, axes=axes, out_sharding=sharding.spec)(*arguments)
 
 
 def under_a_mesh() -> bool:
@@ -95,11 +101,11 @@ def outside_callers_mesh() -> Iterator[None]:
         yield
 
 
-def mesh_of(devices: Sequence[Any]) -> Mesh:
+def mesh_of(devices: Sequence[jax.Device]) -> Mesh:
     return Mesh(np.array(devices), (_AXIS,))
 
 
-def spread(items: Any, mesh: Mesh) -> Any:
+def spread(items: Tree, mesh: Mesh) -> Tree:
     """Split host arrays over the devices, repeating the last item to even out the shares."""
 
     def place(x: np.ndarray) -> jax.Array:
@@ -111,7 +117,9 @@ def spread(items: Any, mesh: Mesh) -> Any:
     return jax.tree.map(lambda x: place(np.asarray(x)), items)
 
 
-def per_device(fn: Callable[[Any, Any], Any], mesh: Mesh, combine: str) -> Callable[..., Any]:
+def per_device(
+    fn: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, combine: Literal["sum", "gather", "keep"]
+) -> Callable[[PyTree, PyTree], PyTree]:
     """Run `fn(shared, items)` on each device's share of `items`.
 
     `combine` is "sum" or "gather" for a result that every process holds, or "keep" to leave
@@ -120,7 +128,7 @@ def per_device(fn: Callable[[Any, Any], Any], mesh: Mesh, combine: str) -> Calla
     if mesh.size == 1:
         return fn
 
-    def local(shared: Any, items: Any) -> Any:
+    def local(shared: PyTree, items: PyTree) -> PyTree:
         result = fn(shared, items)
         if combine == "sum":
             return jax.lax.psum(result, _AXIS)

@@ -1,66 +1,72 @@
 """The caller's arrays, checked and laid out once."""
 
 import contextlib
+import dataclasses
 import math
+import operator
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jaxshrink._arrays import is_traced, namespace, working_dtype
+from jaxshrink._arrays import AnyArray, is_traced, namespace, working_dtype
 from jaxshrink._pytree import Pytree, static
 from jaxshrink.runtime._layout import Layout
+
+# The least and the greatest valid value.
+Bounds = tuple[AnyArray, AnyArray]
 
 
 class Item(NamedTuple):
     """One (channels, *spatial) image, or a batch of them along further leading axes."""
 
-    image: Any
-    sigma: Any  # broadcasts against the image; None is to be estimated
-    valid: Any  # broadcasts against the image; None if no pixel is missing
+    image: AnyArray
+    sigma: AnyArray | None  # broadcasts against the image; None is to be estimated
+    valid: AnyArray | None  # broadcasts against the image; None if no pixel is missing
+    bounds: Bounds | None = None  # if they are known already
 
 
 class Input(Pytree):
-    """An image with its σ and mask, all three with the caller's axes.
+    """An image with its σ and mask, all three with the caller's axes, and each item's bounds."""
 
-    `bounds` has each item's least and greatest valid value, if they are known on the host.
-    """
-
-    arrays: Item
-    bounds: Any
+    image: AnyArray
+    sigma: AnyArray | None
+    valid: AnyArray | None
+    bounds: Bounds | None
     layout: Layout = static()
 
     @classmethod
     def of(
         cls,
-        image: Any,
-        sigma: Any = None,
+        image: ArrayLike,
+        sigma: ArrayLike | None = None,
         *,
-        mask: Any = None,
+        mask: ArrayLike | None = None,
         channel_axis: int | None = None,
         spatial_dims: int | None = None,
     ) -> "Input":
-        masked = isinstance(image, np.ma.MaskedArray)
-        x = as_array(image.data if masked else image)
+        x = as_array(image.data if isinstance(image, np.ma.MaskedArray) else image)
         layout = Layout.of(x.shape, channel_axis, spatial_dims)
         valid = None if mask is None else _checked_mask(mask, x.shape, layout)
-        if masked and np.ma.is_masked(image):
-            valid = ~image.mask if valid is None else ~image.mask & valid
+        if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
+            unmasked = ~np.ma.getmaskarray(image)
+            valid = unmasked if valid is None else unmasked & valid
         if sigma is not None:
             sigma = _with_axes_of(x.shape, checked_sigma(sigma), layout)
             sigma = sigma.astype(working_dtype(x.dtype))
         bounds = None
         if not is_traced(x, valid):
-            with _at_once(x, valid):
+            with _evaluated_now(x, valid):
                 where = None if valid is None else layout.arrange(valid)
                 bounds = value_range(layout.arrange(x), len(layout.batch), where)
-        return cls(arrays=Item(x, sigma, valid), bounds=bounds, layout=layout)
+        return cls(image=x, sigma=sigma, valid=valid, bounds=bounds, layout=layout)
 
     @property
     def dtype(self) -> np.dtype:
-        return working_dtype(self.arrays.image.dtype)
+        return working_dtype(self.image.dtype)
 
     @property
     def count(self) -> int:
@@ -68,37 +74,38 @@ class Input(Pytree):
 
     @property
     def on_host(self) -> bool:
-        return namespace(self.arrays) is np
+        return namespace(self.image, self.sigma, self.valid) is np
 
     def for_device(self) -> "Input":
         """With the image in a dtype that JAX takes."""
         with np.errstate(over="ignore"):  # A missing pixel may hold anything.
-            image = self.arrays.image.astype(self.dtype, copy=False)
-        return Input(arrays=self.arrays._replace(image=image), bounds=None, layout=self.layout)
+            image = self.image.astype(self.dtype, copy=False)
+        return dataclasses.replace(self, image=image, bounds=None)
 
     def batch(self) -> Item:
         """The arrays as (*batch, channels, *spatial), each with the whole batch's shape."""
         batch = self.layout.batch
 
-        def arranged(x: Any) -> Any:
+        def arranged(x: AnyArray) -> AnyArray:
             x = self.layout.arrange(x)
             shape = batch + x.shape[len(batch) :]
             return x if x.shape == shape else namespace(x).broadcast_to(x, shape)
 
-        return Item(*(None if x is None else arranged(x) for x in self.arrays))
+        image, sigma, valid = jax.tree.map(arranged, (self.image, self.sigma, self.valid))
+        return Item(image, sigma, valid, self.bounds)
 
     def items(self) -> Iterator[tuple[tuple[int, ...], Item]]:
         """Each item of the batch, with its index."""
         batch = self.batch()
         for index in np.ndindex(self.layout.batch):
-            yield index, Item(*(None if x is None else x[index] for x in batch))
+            yield index, jax.tree.map(operator.itemgetter(index), batch)
 
 
-def as_array(value: Any, name: str = "image") -> Any:
+def as_array(value: object, name: str = "image") -> AnyArray:
     """A tracer, or an array that lies elsewhere than on one CPU, as it is; else a NumPy array."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first, as with .filled(value)")
-    array: Any
+    array: AnyArray
     if isinstance(value, np.ndarray | int | float):
         array = np.asarray(value)
     elif is_traced(value):
@@ -121,9 +128,11 @@ def as_array(value: Any, name: str = "image") -> Any:
     return array
 
 
-def value_range(x: Any, batch_axes: int = 0, valid: Any = None) -> tuple[Any, Any]:
+def value_range(x: AnyArray, batch_axes: int = 0, valid: AnyArray | None = None) -> Bounds:
     """Each item's least and greatest valid value. Refuses NaN and infinity among known values."""
     xp, dtype, axes = namespace(x, valid), working_dtype(x.dtype), tuple(range(batch_axes, x.ndim))
+    if is_traced(x):
+        x = jax.lax.stop_gradient(x)
     if valid is not None:
         x = xp.where(valid, x, x.dtype.type(0))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -138,10 +147,10 @@ def value_range(x: Any, batch_axes: int = 0, valid: Any = None) -> tuple[Any, An
     return low, high
 
 
-def checked_sigma(sigma: Any, name: str = "sigma") -> Any:
+def checked_sigma(sigma: object, name: str = "sigma") -> AnyArray:
     sigma = as_array(sigma, name)
     if not is_traced(sigma):
-        with _at_once(sigma):
+        with _evaluated_now(sigma):
             low, high = float(sigma.min()), float(sigma.max())
         if not 0 <= low <= high < math.inf:
             worst = high if low >= 0 else low
@@ -149,12 +158,12 @@ def checked_sigma(sigma: Any, name: str = "sigma") -> Any:
     return sigma
 
 
-def _at_once(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
+def _evaluated_now(*arrays: AnyArray | None) -> contextlib.AbstractContextManager[None]:
     """Work on known JAX arrays is not staged into the caller's program. NumPy's never is."""
     return contextlib.nullcontext() if namespace(arrays) is np else jax.ensure_compile_time_eval()
 
 
-def _with_axes_of(shape: tuple[int, ...], sigma: Any, layout: Layout) -> Any:
+def _with_axes_of(shape: tuple[int, ...], sigma: AnyArray, layout: Layout) -> AnyArray:
     if not sigma.ndim:
         return sigma.reshape((1,) * len(shape))
     if sigma.shape == layout.batch:
@@ -168,22 +177,22 @@ def _with_axes_of(shape: tuple[int, ...], sigma: Any, layout: Layout) -> Any:
     return sigma
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...], layout: Layout) -> Any:
+def _checked_mask(mask: ArrayLike, shape: tuple[int, ...], layout: Layout) -> AnyArray:
     """The mask with as many axes as the image. One without the channel axis holds for all."""
     valid = as_array(mask, "mask")
     if valid.dtype != bool:
         raise ValueError(f"mask must be boolean, not {valid.dtype}; pass such as mask != 0")
-    pixels, readings = layout.batch + layout.spatial, []
+    pixels, candidates = layout.batch + layout.spatial, []
     if valid.ndim <= len(shape) and _broadcasts(valid.shape, shape):
-        readings.append(valid.reshape((1,) * (len(shape) - valid.ndim) + valid.shape))
+        candidates.append(valid.reshape((1,) * (len(shape) - valid.ndim) + valid.shape))
     if len(layout.spatial) <= valid.ndim <= len(pixels) and _broadcasts(valid.shape, pixels):
         whole = valid.reshape((1,) * (len(pixels) - valid.ndim) + valid.shape)
-        readings.append(layout.restore(namespace(whole).expand_dims(whole, len(layout.batch))))
-    if not readings:
+        candidates.append(layout.restore(namespace(whole).expand_dims(whole, len(layout.batch))))
+    if not candidates:
         raise ValueError(
             f"mask has shape {valid.shape}; pass one that broadcasts against the image's {shape}"
         )
-    return readings[-1]
+    return candidates[-1]
 
 
 def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

@@ -1,10 +1,15 @@
 """Which axes of the caller's array are the batch, the channels and the signal."""
 
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
-from jaxshrink._arrays import namespace
+import numpy as np
+from jaxtyping import Array
+
+from jaxshrink._arrays import AnyArray, namespace
 from jaxshrink._checks import check_count
+
+A = TypeVar("A", np.ndarray, Array, AnyArray)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +42,13 @@ class Layout:
             )
         return cls(tuple(rest[:-dims]), channels, tuple(rest[-dims:]), channel_axis)
 
-    def arrange(self, x: Any) -> Any:
+    def arrange(self, x: A) -> A:
         """For the image, or an array with as many axes. Of a host array it is a view."""
         if self.channel_axis is None:
             return x[(slice(None),) * len(self.batch) + (None,)]
         return namespace(x).moveaxis(x, self.channel_axis, len(self.batch))
 
-    def restore(self, x: Any) -> Any:
+    def restore(self, x: A) -> A:
         """The inverse of `arrange`."""
         if self.channel_axis is None:
             return x.squeeze(len(self.batch))

@@ -4,16 +4,18 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxshrink._arrays import round_up
 from jaxshrink.runtime._devices import on_cpu
-from jaxshrink.runtime._tile import Tile, Tiled
+from jaxshrink.runtime._tile import Tile, TileDenoiser
 
+# An accelerator gets a host array of up to this many samples whole, and a larger one in tiles.
+MOST_UPLOADED_SAMPLES = 2**27
 _CPU_SAMPLES = 2**15  # They stay in the cache.
 _MOST_SAMPLES = 2**23  # More would not make an accelerator any busier.
 # What JAX takes of a 16 GB card, for devices that do not say what they have.
@@ -22,7 +24,7 @@ _ASSUMED_BYTES = 12 * 10**9
 _LEAST_COST = 256
 
 
-def samples_per_step(model: Tiled, dims: int) -> int:
+def samples_per_step(model: TileDenoiser, dims: int) -> int:
     """How many samples to work on at once, so that their gradient fits too."""
     if on_cpu():
         return _CPU_SAMPLES
@@ -38,7 +40,7 @@ def device_bytes() -> int:
 
 
 @functools.lru_cache(64)
-def _bytes_per_sample(structure: Any, shapes: tuple[tuple[int, ...], ...], dims: int) -> int:
+def _bytes_per_sample(structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dims: int) -> int:
     """From the size of what the gradient keeps of one tile. Nothing is compiled or run."""
     model = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(s, np.float32) for s in shapes])
     footprint = model.tile_footprint(dims)
@@ -47,9 +49,9 @@ def _bytes_per_sample(structure: Any, shapes: tuple[tuple[int, ...], ...], dims:
     space = (side,) * dims
     shape = space if footprint.channels == 1 else (footprint.channels, *space)
 
-    def denoise(model: Tiled, pixels: jax.Array) -> jax.Array:
+    def denoise(model: TileDenoiser, pixels: jax.Array) -> jax.Array:
         mask, pads = jnp.ones(space, bool), (footprint.reach,) * dims
-        return model._denoise_lone_tile(Tile(pixels=pixels, inside=mask, own=mask, pads=pads))
+        return model._denoise_whole(Tile(pixels=pixels, inside=mask, own=mask, pads=pads))
 
     try:
         pixels = jax.ShapeDtypeStruct(shape, np.float32)

@@ -1,19 +1,17 @@
 """Missing pixels. The edge of a hole is treated as the image's border is: it mirrors."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshrink._arrays import namespace
+from jaxshrink._arrays import AnyArray, namespace
 from jaxshrink.transforms import fold
 
 _FAR = np.iinfo(np.int32).max
 _HOST_CHUNK = 2**20  # The indices for this many pixels are in memory at once.
 
 
-def filled(image: Any, valid: Any) -> Any:
+def filled(image: AnyArray, valid: AnyArray) -> AnyArray:
     """A (channels, *spatial) image in which the missing pixels mirror the nearest valid ones."""
     xp = namespace(image, valid)
     image = xp.where(valid, image, image.dtype.type(0))
@@ -25,7 +23,7 @@ def filled(image: Any, valid: Any) -> Any:
     return image
 
 
-def _fill_along_axes(image: Any, valid: Any) -> tuple[Any, Any]:
+def _fill_along_axes(image: AnyArray, valid: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp = namespace(image, valid)
     result, distance = image, xp.where(valid, np.int32(0), np.int32(_FAR))
     for axis in range(1, image.ndim):
@@ -46,12 +44,12 @@ def _mirror_in_chunks(lines: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray,
     return values, gaps
 
 
-def _mirror(lines: Any, valid: Any) -> tuple[Any, Any]:
+def _mirror(lines: AnyArray, valid: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Along the last axis: each sample's image in the nearest valid run, and its distance."""
     xp, size = namespace(lines, valid), lines.shape[-1]
     position = np.arange(size, dtype=np.int32)
 
-    def at(x: Any, index: Any) -> Any:
+    def at(x: AnyArray, index: AnyArray) -> AnyArray:
         return xp.take_along_axis(x, xp.clip(index, 0, size - 1), -1)
 
     before, after = _nearest(valid)
@@ -65,7 +63,7 @@ def _mirror(lines: Any, valid: Any) -> tuple[Any, Any]:
     return at(lines, source), xp.minimum(to_before, to_after)
 
 
-def _nearest(marked: Any) -> tuple[Any, Any]:
+def _nearest(marked: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The last marked position up to each one (or -1), and the next from it on (or the size)."""
     xp, size = namespace(marked), marked.shape[-1]
     position = np.arange(size, dtype=np.int32)

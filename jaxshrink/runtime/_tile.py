@@ -1,8 +1,8 @@
 """What passes between the runtime and a denoiser."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxshrink._pytree import Pytree, static
 
@@ -51,7 +51,7 @@ class Tile(Pytree):
     correlation: Float[Array, "..."] | None = None
 
 
-class Tiled(Protocol):
+class TileDenoiser(Protocol):
     """The part of a `Denoiser` that the runtime uses."""
 
     @property
@@ -61,12 +61,12 @@ class Tiled(Protocol):
     def _measures(self) -> bool: ...
 
     @property
-    def _has_steps(self) -> bool: ...
+    def _is_pipeline(self) -> bool: ...
 
     def tile_footprint(self, dims: int) -> Footprint: ...
 
-    def measure_tile(self, tile: Tile) -> Any: ...
+    def measure_tile(self, tile: Tile) -> PyTree: ...
 
-    def denoise_tile(self, tile: Tile, totals: Any) -> Array: ...
+    def denoise_tile(self, tile: Tile, totals: PyTree) -> Array: ...
 
-    def _denoise_lone_tile(self, tile: Tile) -> Array: ...
+    def _denoise_whole(self, tile: Tile) -> Array: ...

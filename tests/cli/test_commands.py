@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import jaxshrink as js
-from jaxshrink.runtime import _streamed
+from jaxshrink.runtime.cpu import _streaming
 
 QUICK = ("--method", "generic")
 
@@ -218,7 +218,7 @@ def test_compiled_code_is_kept_between_runs(python, photo, tmp_path):
     env = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
     assert python(*command, **env).stderr == ""
     second = python(*command, **env, JAX_LOG_COMPILES="1").stderr
-    assert re.search(r"cache hit for 'jit_denoise_piece", second)
+    assert re.search(r"cache hit for 'jit_denoise_raw_tile", second)
 
 
 def test_a_photographs_noise_is_found_named_and_removed(cli, astronaut, key, psnr):
@@ -237,7 +237,7 @@ def test_a_photographs_noise_is_found_named_and_removed(cli, astronaut, key, psn
 
 
 def test_a_folder_goes_on_after_running_out_of_memory(cli, photo, monkeypatch):
-    real, calls = _streamed.denoise_piece, []
+    real, calls = _streaming.denoise_raw_tile, []
 
     def exhausted_once(*arguments):
         calls.append(1)
@@ -245,7 +245,7 @@ def test_a_folder_goes_on_after_running_out_of_memory(cli, photo, monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory\n" + "x\n" * 50)
         return real(*arguments)
 
-    monkeypatch.setattr(_streamed, "denoise_piece", exhausted_once)
+    monkeypatch.setattr(_streaming, "denoise_raw_tile", exhausted_once)
     photo("a.png"), photo("b.png")
     status, out, errors = cli("denoise", "a.png", "b.png", "-o", "out", *QUICK)
     assert (status, len(errors.splitlines()), "b.png ->" in out) == (1, 2, True)

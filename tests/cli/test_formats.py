@@ -255,5 +255,5 @@ def test_a_format_that_would_lose_data_is_refused(shape, dtype, target, cli, pix
 
 
 def test_a_formats_library_is_loaded_on_first_use(python):
-    loaded = python("-c", "import sys, jaxshrink.io; print(*sys.modules)").stdout.split()
+    loaded = python("-c", "import sys, jaxshrink.formats; print(*sys.modules)").stdout.split()
     assert not {"PIL", "tifffile", "imagecodecs", "nibabel", "astropy"} & set(loaded)

@@ -12,7 +12,7 @@ import tifffile
 from PIL import Image
 
 from jaxshrink.cli import Denoise, _terminal
-from jaxshrink.io import read_image
+from jaxshrink.formats import read_image
 from tests.cli.files import ome_xml, packed_rows, plain_png, plain_tiff
 
 ROUNDS = int(os.environ.get("JAXSHRINK_MUTATIONS", 40))

@@ -176,10 +176,10 @@ def test_truncated_files_are_refused(name, kept, cli, scan, rng):
     assert "truncated" in refusal(cli, name, "b.npy")
 
 
-@pytest.mark.parametrize(("name", "module"), [("a.nii", "_nifti"), ("a.fits", "_fits")])
+@pytest.mark.parametrize(("name", "module"), [("a.nii", "nifti"), ("a.fits", "fits")])
 def test_without_the_extra_the_error_says_how_to_install_it(name, module, cli, scan, monkeypatch):
     scan("a.nii"), fits.writeto("a.fits", np.ones((4, 4))), np.save("a.npy", np.ones((4, 5)))
-    monkeypatch.delitem(sys.modules, f"jaxshrink.io.{module}", raising=False)
+    monkeypatch.delitem(sys.modules, f"jaxshrink.formats.{module}", raising=False)
     monkeypatch.setitem(sys.modules, "nibabel", None)
     monkeypatch.setitem(sys.modules, "astropy.io", None)
     assert "pip install '.[science]'" in refusal(cli, name, "b.npy")

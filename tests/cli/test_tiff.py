@@ -11,7 +11,7 @@ import tifffile
 from PIL import Image
 
 import jaxshrink as js
-from jaxshrink.io import _tiff_encode
+from jaxshrink.formats.tiff import _encode
 from tests.cli.files import denoise, packed_rows, plain_tiff, refusal
 
 STORAGE = {258, 273, 278, 279, 284, 324, 325, 330, 339}
@@ -82,7 +82,7 @@ def test_storage_is_kept(compression, dtype, cli, grey):
 
 
 def test_a_large_result_becomes_a_bigtiff(cli, grey, monkeypatch):
-    monkeypatch.setattr(_tiff_encode, "_CLASSIC_LIMIT", 1000)
+    monkeypatch.setattr(_encode, "_CLASSIC_LIMIT", 1000)
     tifffile.imwrite("a.tif", x := grey(2, 24, 32))
     denoise(cli, "a.tif", "b.tif")
     with tifffile.TiffFile("b.tif") as after:

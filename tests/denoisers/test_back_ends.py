@@ -7,12 +7,13 @@ from jax import export
 
 import jaxshrink as js
 from jaxshrink._keys import key_data
-from jaxshrink.fitting import Examples, Images, can_be_framed
-from jaxshrink.fitting._least_squares import _normal_equations
+from jaxshrink.fitting import Examples, Images, can_be_padded
 from jaxshrink.fitting._losses import Supervised
 from jaxshrink.fitting._objective import Objective, chunk_sum
-from jaxshrink.runtime import _memory, _streamed, items_per_step
+from jaxshrink.fitting.optimizers._least_squares import _normal_equations
+from jaxshrink.runtime import _memory, items_per_step
 from jaxshrink.runtime._plan import plan_for
+from jaxshrink.runtime.cpu import _streaming
 
 # JAX takes three quarters of a 16 GB card.
 CARD = 12e9
@@ -34,7 +35,7 @@ def test_an_accelerator_gets_large_pieces_and_the_same_result(accelerator, rng):
     assert plan_for(model, 1, (20, 2000), None).counts == (1, 4)
     assert items_per_step(model, 1, (256, 256)) == 1
     accelerator()
-    assert plan_for(model, 1, (20, 2000), None).lone
+    assert plan_for(model, 1, (20, 2000), None).is_single_tile
     assert items_per_step(model, 1, (256, 256)) > 100
     np.testing.assert_allclose(model(batch, [5, 10, 20, 0]), expected, atol=1e-3)
 
@@ -54,7 +55,10 @@ def test_a_default_gradient_chunk_fits_a_card(name, accelerator, key):
     examples = Examples(Images([image] * 200, None), [25.0], key_data(key))
     loss, chunk = Supervised(js.noise.Gaussian()), next(examples.chunks(model))
     needed = needed_bytes(
-        lambda *args: chunk_sum(loss, examples.mesh, True, *args), model, model._to_free(), chunk
+        lambda *args: chunk_sum(loss, examples.mesh, True, *args),
+        model,
+        model._unconstrain(),
+        chunk,
     )
     assert CARD / 50 < needed < CARD
 
@@ -79,15 +83,15 @@ def test_so_does_that_of_a_large_volume(accelerator):
 def test_many_sizes_need_little_padding(noise, accelerator, rng, key):
     accelerator()
     images = [np.zeros(shape, np.uint8) for shape in rng.integers(100, 500, (100, 2))]
-    framed = can_be_framed(noise)
+    padded = can_be_padded(noise)
     examples = Examples(Images(images, None), [25.0], key_data(key))
-    chunks = [chunk.image.shape for chunk in examples.chunks(js.load("generic"), framed=framed)]
+    chunks = [chunk.image.shape for chunk in examples.chunks(js.load("generic"), padded=padded)]
     assert sum(map(np.prod, chunks)) < 2 * sum(image.size for image in images)
     assert len(set(chunks)) <= (12 if noise == js.noise.Gaussian() else 100)
 
 
 @pytest.mark.parametrize("name", ["bayes", "tv", "generic"])
-def test_frames_change_no_result(name, accelerator, astronaut, key, compilations):
+def test_padding_changes_no_result(name, accelerator, astronaut, key, compilations):
     sizes = [(20, 24), (21, 23), (22, 22), (19, 24), (22, 20)]
     images = [astronaut[200 : 200 + h, 200 : 200 + w] for h, w in sizes]
     fields = {
@@ -106,7 +110,9 @@ def test_frames_change_no_result(name, accelerator, astronaut, key, compilations
     np.testing.assert_allclose(results(), expected, rtol=1e-4)
     assert len(compilations) < len(sizes)
     examples = Examples(Images(images, -1), [25.0], key_data(key))
-    loss = Objective(model, Supervised(js.noise.Gaussian()), examples)(model._to_free(exact=True))
+    loss = Objective(model, Supervised(js.noise.Gaussian()), examples)(
+        model._unconstrain(exact=True)
+    )
     assert loss == pytest.approx(expected[0], rel=1e-4)
 
 
@@ -114,24 +120,24 @@ def test_frames_change_no_result(name, accelerator, astronaut, key, compilations
     ("loss", "dims", "paired"),
     [("l1", 2, True), ("ssim", 1, False), ("mse", 3, False), (lambda a, b: abs(a - b), 1, False)],
 )
-def test_frames_change_no_loss(loss, dims, paired, accelerator, rng, key):
+def test_padding_changes_no_loss(loss, dims, paired, accelerator, rng, key):
     shapes = [(20 + i, 12 + i % 2, 12)[:dims] for i in range(5)]
     images = Images([rng.normal(size=shape).cumsum(0) for shape in shapes], None, dims)
     captures = images.alike([rng.normal(size=shape) for shape in shapes], "noisy")
     examples = Examples(images, [1.0], key_data(key), captures=captures if paired else None)
     model = js.load("soft", levels=1)
     objective = Objective(model, Supervised(js.noise.Gaussian(), loss, data_range=9.0), examples)
-    expected = objective(model._to_free())
+    expected = objective(model._unconstrain())
     accelerator()
-    assert objective.loss.allows_frames == isinstance(loss, str)
-    assert objective(model._to_free()) == pytest.approx(expected, rel=1e-4)
+    assert objective.loss.allows_padding == isinstance(loss, str)
+    assert objective(model._unconstrain()) == pytest.approx(expected, rel=1e-4)
 
 
 def test_running_out_of_memory_is_one_line(monkeypatch, crops, key):
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while\n" + "x\n" * 50)
 
-    monkeypatch.setattr(_streamed, "denoise_piece", exhausted)
+    monkeypatch.setattr(_streaming, "denoise_raw_tile", exhausted)
     with pytest.raises(MemoryError, match=r"^out of memory; pass a smaller tile[^\n]*$") as caught:
         js.denoise(crops[0], 10, method="soft", tile=16)
     assert isinstance(caught.value, jax.errors.JaxRuntimeError)

@@ -8,16 +8,23 @@ from scipy import ndimage
 
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
-from jaxshrink.rules import exchanged
-from jaxshrink.runtime import Step, run_steps
+from jaxshrink.rules import exchange
+from jaxshrink.runtime import Pipeline, pipeline_for, step
 from jaxshrink.runtime._plan import plan_for
+from jaxshrink.runtime.cpu._streaming import with_large_tiles
 
 
-def widen(factor, grids):
+@step("x", reach=4, stride=2)
+def widen(grids, factor):
     """The greatest value within four samples, with zeros beyond the edges."""
     x = grids["x"]
     x = jax.lax.reduce_window(x, 0.0, jax.lax.max, (1, *[9] * (x.ndim - 1)), (1,) * x.ndim, "SAME")
     return {"x": factor * x, "half": x[:, *[slice(None, None, 2)] * (x.ndim - 1)]}
+
+
+@step("x")
+def add(grids, number):
+    return {"x": grids["x"] + number}
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (40, 200), (136, 88), (56, 72, 80)])
@@ -25,29 +32,43 @@ def test_parts_join_without_a_seam(shape, rng):
     x = rng.random((2, *shape), np.float32)
     expected = ndimage.maximum_filter(x, (1, *[17] * len(shape)), mode="constant")
     # The two steps cut the grid in different places.
-    steps = [(Step(widen, ("x",), reach=4, samples=1), 2.0), (Step(widen, ("x",), 8, 1), 1.0)]
-    np.testing.assert_array_equal(run_steps(steps, {"x": x}, "x"), 2 * expected)
+    steps = pipeline_for({"x": x}, 1).then(widen, 2.0).then(widen._replace(reach=8), 1.0)
+    np.testing.assert_array_equal(steps.result("x"), 2 * expected)
     half = expected[:, *[slice(0, n, 2) for n in shape]]
-    np.testing.assert_array_equal(run_steps(steps, {"x": x}, "half"), 2 * half)
+    np.testing.assert_array_equal(steps.result("half"), 2 * half)
+
+
+def test_rounds_give_one_result_scanned_unrolled_and_in_parts(rng):
+    def one_round(state, weights):
+        return state.then(widen, weights["factor"]).then(add, weights["number"])
+
+    x = expected = rng.random((1, 40, 200), np.float32)
+    stacked = {"factor": np.float32([2, 3, 4]), "number": np.float32([1, 0, 5])}
+    for factor, number in zip(*stacked.values(), strict=True):
+        expected = factor * ndimage.maximum_filter(expected, (1, 9, 9), mode="constant") + number
+    on_device = {"x": jnp.asarray(x)}
+    for state in (Pipeline(on_device), Pipeline(on_device, True), pipeline_for({"x": x}, 1)):
+        result = state.repeat(one_round, stacked, carry=("x",)).result("x")
+        np.testing.assert_allclose(result, expected, rtol=1e-6)
 
 
 def test_parts_keep_64_bits():
     with enable_x64():
         x = np.full((1, 64, 64), 1 + 1e-12)
-        assert run_steps([(Step(widen, ("x",), 4, 1), 1.0)], {"x": x}, "half").min() > 1
+        assert pipeline_for({"x": x}, 1).then(widen, 1.0).result("half").min() > 1
 
 
-def test_each_neighbour_sends_its_eighth_if_it_is_live(rng):
-    context, live = rng.normal(size=(4, 5, 7)), rng.random((1, 5, 7)) < 0.8
+def test_each_neighbour_sends_its_eighth_if_it_is_valid(rng):
+    context, valid = rng.normal(size=(4, 5, 7)), rng.random((1, 5, 7)) < 0.8
     shapes = {"send": (4, 8), "send_bias": (8,), "receive": (8, 4)}
     weights = {name: rng.normal(size=shape) for name, shape in shapes.items()}
-    sent = (context.T @ weights["send"] + weights["send_bias"]).clip(0).T * live
+    sent = (context.T @ weights["send"] + weights["send_bias"]).clip(0).T * valid
     offsets = [(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)]
-    heard = np.stack(
+    received = np.stack(
         [ndimage.shift(m, np.negative(o), order=0) for m, o in zip(sent, offsets, strict=True)]
     )
-    result = exchanged(jnp.asarray(context), jnp.float32(live), weights)
-    np.testing.assert_allclose(result, context + (heard.T @ weights["receive"]).T, atol=1e-4)
+    result = exchange(jnp.asarray(context), jnp.float32(valid), weights)
+    np.testing.assert_allclose(result, context + (received.T @ weights["receive"]).T, atol=1e-4)
 
 
 def far_sighted(model):
@@ -85,5 +106,5 @@ def test_so_does_the_cascade_for_volumes(key, rng):
 @pytest.mark.parametrize("shape", [(2000, 3000), (4000, 6000)])
 def test_little_of_a_photographs_work_is_overlap(shape, channels):
     model = js.load("cascade-deep", channels=channels)
-    plan = plan_for(model, channels, shape, None, streamed=True)
+    plan = with_large_tiles(model, plan_for(model, channels, shape, None), channels)
     assert np.prod([cut.count * cut.length for cut in plan.cuts]) < 1.3 * np.prod(shape)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxshrink as js
-from experiments._training import Recipe, train
+from experiments._support.training import Recipe, train
 
 RECIPE = Recipe(1, 4, 4, 1, steps=200, learning_rate=0.1)
 CROPS = np.float32([-1, 0, 0, 3, 8])

@@ -10,8 +10,7 @@ import pytest
 
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
-from jaxshrink.fitting._identity import agree, optimizer_identity
-from jaxshrink.io import fingerprint, read_archive, write_archive
+from jaxshrink.storage import fingerprint, read_archive, write_archive
 from tests.released import freeze
 
 SIGNALS = [np.arange(32.0) ** 2 % 17]
@@ -21,6 +20,9 @@ HAAR = js.transforms.Haar(levels=1, spatial_dims=1)
 def scaled(factor):
     # At the start the parameter is 0, so that the factor shows only after some steps.
     return js.compose(lambda w, less: w * (1 - factor * less), transform=HAAR, less=0.0)
+
+
+SHARED = scaled(1)
 
 
 @pytest.fixture
@@ -58,42 +60,50 @@ def test_another_loss_function_is_refused(train):
         train(loss=lambda a, b: abs(a - b) ** 1.5)
 
 
-def test_optimisers_are_told_apart_by_what_they_do():
-    def optimizers():
-        late = optax.piecewise_constant_schedule(1e-3, {900: 0.1})
-        return [
-            optax.adam(1e-3),
-            optax.adam(1.01e-3),
-            optax.adam(1e-3, b1=0.8),
-            optax.adam(1e-3, eps=1e-6),
-            optax.adam(late),
-            optax.adamw(1e-3, weight_decay=0.01),
-            optax.chain(optax.clip_by_global_norm(1.0), optax.adam(1e-3)),
-            optax.masked(optax.adam(1e-3), [True, False]),
-            optax.masked(optax.adam(1e-3), [False, True]),
-            optax.sgd(1e-3),
-            optax.sgd(-1e-3),
-            optax.stateless(lambda slopes, _: [np.arange(5.0) * slopes[0], slopes[1]]),
-        ]
+def adam_whose_rate_falls_at(step):
+    return optax.adam(optax.piecewise_constant_schedule(0.05, {step: 0.1}))
 
-    found = [optimizer_identity(o, [np.ones(5), np.ones(())], 1000) for o in optimizers()]
-    same = [[agree(a, b, 1e-3) for a in found] for b in found]
-    np.testing.assert_array_equal(same, np.eye(len(found)))
+
+OTHER_OPTIMIZERS = {
+    "rate": optax.adam(0.0505),
+    "momentum": optax.adam(0.05, b1=0.8),
+    "epsilon": optax.adam(0.05, eps=0.01),
+    "late-schedule": adam_whose_rate_falls_at(8),
+    "decay": optax.adamw(0.05, weight_decay=0.1),
+    "clipping": optax.chain(optax.clip_by_global_norm(1e-3), optax.adam(0.05)),
+    "masked": optax.masked(optax.adam(0.05), [False]),
+    "sgd": optax.sgd(0.05),
+    "sign": optax.adam(-0.05),
+    "stateless": optax.stateless(lambda gradients, _: [-0.05 * gradients[0]]),
+}
+
+
+@pytest.mark.parametrize("other", OTHER_OPTIMIZERS)
+def test_optimisers_are_told_apart_by_what_they_do(other, train):
+    same = adam_whose_rate_falls_at(99) if other == "late-schedule" else optax.adam(0.05)
+    first = train(SHARED, optimizer=same, steps=10)
+    with pytest.raises(ValueError, match="another optimizer;"):
+        train(SHARED, optimizer=OTHER_OPTIMIZERS[other], steps=10)
+    assert train(SHARED, optimizer=same, steps=10).denoiser.less == first.denoiser.less
 
 
 @pytest.mark.parametrize("wide", [False, True])
-def test_optimisers_with_a_line_search_or_a_key_have_an_identity(wide):
+@pytest.mark.parametrize(
+    "make", [optax.lbfgs, lambda: optax.noisy_sgd(0.1, key=jax.random.key(0))], ids=["lbfgs", "key"]
+)
+def test_optimisers_with_a_line_search_or_a_key_resume(make, wide, train):
     with enable_x64(wide):
-        for optimizer in (optax.lbfgs(), optax.noisy_sgd(0.1, key=jax.random.key(0))):
-            moves = optimizer_identity(optimizer, [np.ones(2, np.float32)], 5)
-            assert np.all(np.array(moves)[:, 0] > 0)
+        whole = train(SHARED, optimizer=make(), checkpoint=None)
+        with pytest.raises(freeze.Stop):
+            train(SHARED, optimizer=make(), progress=freeze.stop_at(2))
+        np.testing.assert_allclose(train(SHARED, optimizer=make()).losses, whole.losses, 1e-6)
 
 
 def test_version_1_notices_another_optimiser(train, tmp_path):
     """Version 1 had the same state, and none of the entries that identify code."""
     model, path = scaled(1), tmp_path / "state"
     first = train(model)
-    header, arrays = read_archive(path, "checkpoint", 2)
+    header, arrays = read_archive(path, "checkpoint", 3)
     new = ("loss", "noisy", "data_range")
     settings = {name: value for name, value in header["settings"].items() if name not in new}
     header = {"settings": settings | {"start": fingerprint(model)}, "validation": {}}
@@ -109,3 +119,12 @@ def test_the_released_checkpoint_notices_another_loss(tmp_path, monkeypatch):
     start = js.load(release / "denoisers/generic-periodic.safetensors")
     with pytest.raises(ValueError, match="another loss;"):
         freeze.train(start, shutil.copy(release / "training.checkpoint", tmp_path))
+
+
+def test_version_2_notices_another_optimiser(tmp_path):
+    release = Path(freeze.__file__).parent / "0d37937"
+    start = js.load(release / "denoisers/generic-periodic.safetensors")
+    checkpoint = shutil.copy(release / "own-optimizer.checkpoint", tmp_path)
+    faster = optax.adam(optax.cosine_decay_schedule(0.1, 10))
+    with pytest.raises(ValueError, match="another optimizer;"):
+        freeze.train(start, checkpoint, optimizer=faster)

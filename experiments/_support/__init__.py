@@ -1,0 +1,1 @@
+"""What the experiments share: rivals, simulated data, timing, and tables and figures."""

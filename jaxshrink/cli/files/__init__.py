@@ -1,0 +1,1 @@
+"""What `jaxshrink denoise` and `jaxshrink estimate` do with each file."""

@@ -1,0 +1,139 @@
+"""Denoising one file, for `jaxshrink denoise`."""
+
+import dataclasses
+import functools
+import math
+from pathlib import Path
+
+import numpy as np
+
+import jaxshrink as js
+from jaxshrink._compat import enable_x64
+from jaxshrink.cli._file_options import DenoiseOptions
+from jaxshrink.cli.files._adapt import adapted
+from jaxshrink.cli.files._findings import Finding, find, kinds, summary
+from jaxshrink.cli.files._planes import Unit, units
+from jaxshrink.cli.files._rounding import RoundingCheck
+from jaxshrink.cli.files._targets import comparison_path
+from jaxshrink.formats import Picture, as_floats, check_writable, write_image
+from jaxshrink.noise import NoiseModel
+from jaxshrink.pretrained import Method, for_data
+from jaxshrink.runtime import checked_sigma, noise_parameters
+from jaxshrink.storage import atomic, refuse_existing
+
+
+class Job:
+    """Checks the options once, so that a wrong one is one error and not one per file."""
+
+    def __init__(self, options: DenoiseOptions) -> None:
+        self._options, self._noise = options, options.noise_model()
+        options.check_axes()
+        # What a name stands for depends on each image, and a file is read once.
+        by_name = options.method in (None, *js.methods())
+        self._method = options.method if by_name else for_data(options.method)
+        if options.sigma is not None:
+            noise_parameters(self._noise, np.ones((1, 1)), options.sigma)
+        if options.strength is not None:
+            checked_sigma(options.strength, "--strength")
+        if options.adapt and (options.noise not in ("auto", "gaussian") or options.volume):
+            raise ValueError("--adapt is for 2-D images with Gaussian noise; leave it out")
+
+    def process(self, source: Path, target: Path) -> tuple[str, list[str]]:
+        """Write the result. Returns a line on what was done, and any warnings."""
+        options = self._options
+        if not options.overwrite:
+            for path in (target, comparison_path(target))[: 1 + options.compare]:
+                refuse_existing(path)
+        pictures = options.read(source)
+        if options.dtype:
+            pictures = [as_floats(picture, np.dtype(options.dtype)) for picture in pictures]
+        check_writable(target, pictures)
+        if options.compare and "Y" not in pictures[0].axes:
+            raise ValueError("--compare draws images, and this is a 1-D signal; leave it out")
+        if options.adapt and any(map(options.is_volume, pictures)):
+            raise ValueError("--adapt is for 2-D images, and this is a volume; add --slices")
+
+        # Copies can be written to. Without the originals, large images need less memory.
+        original = pictures[0] if options.compare else None
+        pictures = [dataclasses.replace(p, pixels=np.array(p.pixels)) for p in pictures]
+        rounding, drawing = RoundingCheck(), None
+        found = [finding for p in pictures for finding in self._denoise_in_place(p, rounding)]
+        if original is not None:
+            from jaxshrink.cli.files._comparison import comparison  # It loads matplotlib.
+
+            drawing = comparison(original, pictures[0])
+        with atomic(target, overwrite=options.overwrite) as temporary, temporary.open("wb") as file:
+            notes = write_image(file, target, pictures)
+        if drawing:
+            with atomic(comparison_path(target), overwrite=options.overwrite) as temporary:
+                temporary.write_bytes(drawing)
+
+        poisson_given = None not in (options.gain, options.offset, options.read_noise)
+        estimated = bool(found) and options.sigma is None and not poisson_given
+        kind = [kinds(found)] if estimated and options.noise == "auto" else []
+        outcome = "; ".join([summary(found) + " (estimated)" * estimated, *kind, *notes.remarks])
+        warnings = [f"dropped {words}" for words in notes.dropped]
+        if options.adapt and not all(finding.is_white for finding in found):
+            warnings.append("--adapt is for white noise, and was left out where the noise is not")
+        return outcome, warnings + ([rounding.warning] if rounding.warning else [])
+
+    def _denoise_in_place(self, picture: Picture, rounding: RoundingCheck) -> list[Finding]:
+        options = self._options
+        parts = list(units(picture, options.is_volume(picture)))
+        found = [find(self._noise, unit, options.sigma) for unit in parts]
+        fitted = _adapted_models(self._method, parts, found) if options.adapt else {}
+        for unit, finding in zip(parts, found, strict=True):
+            if finding.parameters.get("sigma") == 0 or options.strength == 0:
+                continue
+            method = fitted.get(unit.channels, self._method) if finding.is_white else self._method
+            run, valid = functools.partial(_run, unit, method, options.strength), unit.valid()
+            exact = run(unit.values(), finding.sigma, valid, finding.noise)
+            rounding.store(unit, exact, valid, finding.sigma if finding.is_white else None, run)
+        return found
+
+
+def _adapted_models(
+    method: Method | None, parts: list[Unit], found: list[Finding]
+) -> dict[int, js.Denoiser]:
+    """A denoiser for each number of channels among the units whose noise is white."""
+    white = [(u, f.parameters["sigma"]) for u, f in zip(parts, found, strict=True) if f.is_white]
+    return {
+        n: adapted(for_data(method, n), [(u, sigma) for u, sigma in white if u.channels == n])
+        for n in {unit.channels for unit, _ in white}
+    }
+
+
+def _run(
+    unit: Unit,
+    method: Method | None,
+    strength: float | None,
+    values: np.ndarray,
+    sigma: float | None,
+    valid: np.ndarray | None,
+    noise: str | NoiseModel = "gaussian",
+) -> np.ndarray:
+    """Denoise a unit's values, or a part of them, with the same compiled code."""
+    with enable_x64(unit.needs_doubles):
+        result = js.denoise(
+            values,
+            sigma,
+            method=method,
+            strength=strength,
+            noise=noise,
+            mask=valid,
+            channel_axis=0,
+            spatial_dims=values.ndim - 1,
+            tile=_tile(unit.pixels.shape[1:]),
+        )
+    return np.asarray(result)
+
+
+def _tile(shape: tuple[int, ...]) -> int | None:
+    """One of a few sides, so that a folder of many sizes shares its compiled code.
+
+    On a large image or volume, the overlap of such tiles would cost more than compiling does.
+    """
+    if (len(shape) == 2 and math.prod(shape) > 2**21) or (len(shape) == 3 and max(shape) > 64):
+        return None
+    sides = ((2**10, 2**16), (128, 256, 512), (32, 64))[len(shape) - 1]
+    return next((side for side in sides if side >= max(shape)), sides[-1])

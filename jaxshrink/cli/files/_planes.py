@@ -1,0 +1,105 @@
+"""The parts of a picture that are denoised together."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxshrink._arrays import along
+from jaxshrink.formats import Picture, has_data, to_pixels, to_values
+
+_SAMPLES = 2**22  # Rounding a large image at once would need two more copies of it.
+# Float32 resolves single steps of 16-bit data up to about this many steps from zero.
+_FLOAT32_STEPS = 2**17
+
+
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    """A (channels, *spatial) part of a picture that has its own σ.
+
+    Attributes:
+        index: its place in the stack, as in `picture.planes()`.
+        samples: the samples that it stands for. They are more than `channels` if all are equal.
+    """
+
+    picture: Picture
+    volume: bool
+    index: tuple[int, ...]
+    samples: slice
+    channels: int
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        """This part of an array that is shaped as the picture's pixels are."""
+        return self.picture.as_planes(array, volume=self.volume)[self.index][self.samples]
+
+    @property
+    def pixels(self) -> np.ndarray:
+        return self.of(self.picture.pixels)[: self.channels]
+
+    @property
+    def needs_doubles(self) -> bool:
+        """32- and 64-bit values do not fit float32, which JAX uses unless told otherwise."""
+        dtype, (slope, intercept) = self.pixels.dtype, self.picture.scale or (1, 0)
+        wide = dtype.itemsize > (4 if dtype.kind == "f" else 2)
+        return wide or abs(intercept / slope) > _FLOAT32_STEPS
+
+    def values(self) -> np.ndarray:
+        return to_values(self.pixels, self.picture)
+
+    def valid(self) -> np.ndarray | None:
+        """Where there is data, or None if that is everywhere."""
+        valid = has_data(self.pixels, self.picture.nodata)
+        if self.picture.mask is not None:
+            valid &= self.of(self.picture.mask)[: self.channels]
+        if self.picture.premultiplied:  # Multiplying by zero left nothing of the colour.
+            valid &= self._opacity() != 0
+        return None if valid.all() else valid
+
+    def _opacity(self) -> np.ndarray:
+        planes = self.picture.planes(volume=self.volume)
+        return planes[self.index][self.picture.alpha[0]][None]
+
+    def store(self, values: np.ndarray, valid: np.ndarray | None) -> None:
+        """Put new values in place of the picture's pixels. Missing pixels are left alone."""
+        before, target = self.pixels, self.of(self.picture.pixels)
+        count = max(1, _SAMPLES // values[:, 0].size)
+        for start in range(0, values.shape[1], count):
+            rows = np.s_[:, start : start + count]
+            with np.errstate(invalid="ignore", over="ignore"):  # Gaps can hold anything.
+                new = to_pixels(values[rows], before[rows], self.picture)
+            if self.picture.premultiplied and new.dtype.kind == "u":
+                # No colour is brighter than it is opaque, unless the file says that it glows.
+                new = np.minimum(new, np.maximum(self._opacity()[rows], before[rows]))
+            np.copyto(target[rows], new, where=True if valid is None else valid[rows])
+
+
+def units(picture: Picture, volume: bool) -> Iterator[Unit]:
+    """The picture's units, other than those without any data."""
+    planes = picture.planes(volume=volume)
+    depth = planes.ndim - 1 - (volume + sum(axis in picture.axes for axis in "YX"))
+    channels = picture.without_alpha(picture.samples)
+    for index in np.ndindex(planes.shape[:depth]):
+        found, rest = [], channels
+        if picture.colour == "rgb":
+            colour, rest = Unit(picture, volume, index, slice(3), 3), channels[3:]
+            found.append(dataclasses.replace(colour, channels=1) if _is_grey(colour) else colour)
+        found += [Unit(picture, volume, index, slice(k, k + 1), 1) for k in rest]
+        yield from (unit for unit in found if (valid := unit.valid()) is None or valid.any())
+
+
+def _is_grey(unit: Unit) -> bool:
+    """Grey saved as RGB has the same noise three times, which colour denoising would keep."""
+    pixels, valid = unit.pixels, unit.valid()
+    if valid is not None:
+        if not (valid == valid[0]).all():
+            return False
+        pixels = pixels[:, valid[0]]
+    return np.array_equal(pixels[0], pixels[1]) and np.array_equal(pixels[0], pixels[2])
+
+
+def middle(array: np.ndarray, side: int, dims: int = 2) -> np.ndarray:
+    """The central part of the last `dims` axes."""
+    for axis in range(-dims, 0):
+        start = max(array.shape[axis] - side, 0) // 2
+        array = along(array, axis, start, start + side)
+    return array

@@ -1,0 +1,170 @@
+"""Images and noise levels as a stream of chunks, in few shapes and with little padding."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool
+
+from jaxshrink import runtime
+from jaxshrink._checks import check_count
+from jaxshrink.denoisers import Denoiser
+from jaxshrink.fitting._images import Images
+from jaxshrink.fitting._ssim import SSIM_WINDOW
+from jaxshrink.noise import Gaussian, NoiseModel
+
+Shape = tuple[int, ...]
+# Up to this many sizes are each compiled for. More share padded shapes, which add at most half.
+_FEW_SIZES, _MOST_PADDED = 4, 1.5
+# SSIM cuts its window down for a smaller image, which therefore keeps its own size.
+_LEAST_PADDED_SIDE = SSIM_WINDOW
+
+
+class Example(NamedTuple):
+    image: Any  # (*spatial, channels)
+    sigma: Any  # None if the noise model is to estimate it
+    key: Any  # as key data
+    index: Any  # with `key`, fixes the noise
+    weight: Any  # 0 for one that only fills a chunk
+    true_size: Any = None  # the true spatial shape, if `image` is padded at its ends
+    capture: Any = None  # the noisy image, if it is given and not drawn
+
+    def noise_key(self) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.key), self.index)
+
+    def noisy(self, noise: NoiseModel) -> Array:
+        if self.capture is not None:
+            return self.capture
+        if self.true_size is None:
+            return noise.corrupt(self.noise_key(), self.image, self.sigma)
+        # Each pixel gets the random number that it would have had without the padding.
+        drawn = noise.corrupt(self.noise_key(), jnp.zeros_like(self.image).ravel(), self.sigma)
+        *places, channel = jnp.indices(self.image.shape, sparse=True)
+        position = places[0]
+        for axis, place in enumerate(places[1:], 1):
+            position = position * self.true_size[axis] + place
+        return self.image + drawn[position * channel.size + channel]
+
+    def inside(self, less: int = 0) -> Bool[Array, "*spatial 1"] | None:
+        """The pixels that are not padding, if the image were `less` smaller."""
+        if self.true_size is None:
+            return None
+        places = jnp.indices([n - less for n in self.image.shape[:-1]], sparse=True)
+        within = [place < self.true_size[axis] - less for axis, place in enumerate(places)]
+        return functools.reduce(jnp.logical_and, within)[..., None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Examples:
+    """Every image at every σ. An image's noise depends on the key and its index alone."""
+
+    images: Images
+    sigmas: Any  # one row for all images, or one per image
+    key: np.ndarray
+    chunk_size: int | None = None
+    captures: Images | None = None  # a noisy image for each, in place of drawn noise
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            check_count("chunk_size", self.chunk_size)
+
+    @property
+    def mesh(self) -> Mesh:
+        return runtime.mesh_of(jax.devices())
+
+    def __len__(self) -> int:
+        return len(self.images) * np.shape(self.sigmas)[-1]
+
+    def chunks(self, model: Denoiser, *, padded: bool = False) -> Iterator[Example]:
+        """Chunks that suit the model, spread over the devices.
+
+        With `padded`, which the caller's loss must allow for, images of many sizes are padded
+        to a few.
+        """
+        shapes, per_image = self.images.shapes, np.shape(self.sigmas)[-1]
+        padded = padded and len(set(shapes)) > _FEW_SIZES
+        padded_shapes = _padded_shapes(shapes) if padded else dict(zip(shapes, shapes, strict=True))
+        counts = collections.Counter(padded_shapes[shape] for shape in shapes)
+        lengths = {
+            padded_shape: self._length(model, padded_shape, n * per_image)
+            for padded_shape, n in counts.items()
+        }
+        rows = np.broadcast_to(self.sigmas, (len(shapes), per_image))
+        waiting: dict[Shape, list[Example]] = {}
+        for index, (image, row) in enumerate(zip(self.images, rows, strict=True)):
+            padded_shape, true_size = padded_shapes[image.shape], None
+            capture = None if self.captures is None else self.captures[index]
+            if padded and min(padded_shape[:-1]) >= _LEAST_PADDED_SIDE:
+                true_size = image.shape[:-1]
+                image, capture = _padded(image, padded_shape), _padded(capture, padded_shape)
+            for sigma in row:
+                group = waiting.setdefault(padded_shape, [])
+                group.append(Example(image, sigma, self.key, index, 1, true_size, capture))
+                if len(group) == lengths[padded_shape]:
+                    yield stacked(waiting.pop(padded_shape), lengths[padded_shape], self.mesh)
+        for padded_shape, group in waiting.items():
+            yield stacked(group, lengths[padded_shape], self.mesh)
+
+    def _length(self, model: Denoiser, shape: Shape, count: int) -> int:
+        """The one length for a shape's chunks: `count` is shared evenly among the fewest."""
+        devices = self.mesh.size
+        most = self.chunk_size or devices * runtime.items_per_step(model, shape[-1], shape[:-1])
+        even = math.ceil(count / math.ceil(count / most))
+        return min(most, even + -even % devices)
+
+
+def can_be_padded(noise: NoiseModel) -> bool:
+    """Whether padding is worth its work, and leaves every pixel's noise as it is.
+
+    On a CPU, padding costs more over a fit's many steps than compiling does.
+    """
+    config = jax.config.values
+    by_position = config["jax_default_prng_impl"] == "threefry2x32"
+    by_position &= config.get("jax_threefry_partitionable", True)
+    return by_position and isinstance(noise, Gaussian) and not runtime.on_cpu()
+
+
+def _padded(image: np.ndarray | None, padded_shape: Shape) -> Any:
+    if image is None:
+        return None
+    return np.pad(image, [(0, n) for n in np.subtract(padded_shape, image.shape)], "edge")
+
+
+def _padded_shapes(shapes: list[Shape]) -> dict[Shape, Shape]:
+    """What to pad each shape to. From the largest down, each joins the first group with room."""
+    counts = collections.Counter(shapes)
+    groups: list[list[Shape]] = []
+
+    def enclosing(group: list[Shape]) -> Shape:
+        return tuple(np.max(group, 0).tolist())
+
+    def is_tight(group: list[Shape]) -> bool:
+        real = sum(counts[shape] * math.prod(shape) for shape in group)
+        padded = sum(counts[shape] for shape in group) * math.prod(enclosing(group))
+        large_enough = all(min(shape[:-1]) >= _LEAST_PADDED_SIDE for shape in group)
+        return large_enough and padded <= _MOST_PADDED * real
+
+    for shape in sorted(counts, key=math.prod, reverse=True):
+        if group := next((g for g in groups if is_tight([*g, shape])), None):
+            group.append(shape)
+        else:
+            groups.append([shape])
+    return {shape: enclosing(group) for group in groups for shape in group}
+
+
+def stacked(group: list[Example], length: int, mesh: Mesh) -> Example:
+    """One chunk of at least `length` examples that the devices can share evenly."""
+    spare = length + -length % mesh.size - len(group)
+    fields = zip(*group, *[group[-1]._replace(weight=0)] * spare, strict=True)
+    dtypes = (np.float32, np.float32, np.uint32, np.uint32, np.float32, np.int32, np.float32)
+    chunk = Example(
+        *(None if f[0] is None else np.array(f, t) for f, t in zip(fields, dtypes, strict=True))
+    )
+    return chunk if mesh.size == 1 else runtime.spread(chunk, mesh)

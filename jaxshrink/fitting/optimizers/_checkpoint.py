@@ -1,0 +1,110 @@
+"""The file from which stochastic descent resumes. docs/fitting.md specifies it."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxshrink.denoisers import Denoiser
+from jaxshrink.storage import fingerprint, read_archive, same_start, start_identity, write_archive
+
+VERSION = 3
+# The settings that a fit had before version 2 began to store them.
+_IMPLIED_BY_VERSION_1 = {"loss": "mse", "noisy": None, "data_range": None}
+_REPLAYED_STEPS = 4
+
+
+class StepResult(NamedTuple):
+    params: PyTree
+    optimizer_state: PyTree
+    loss: float
+    update_norm: float
+
+
+# Takes the parameters, the optimiser's state and the number of the batch.
+TakeStep = Callable[[PyTree, PyTree, int], StepResult]
+
+
+class Run(NamedTuple):
+    params: PyTree
+    optimizer_state: PyTree
+    best: PyTree
+    losses: list[float]
+    validation: dict[int, float]
+
+
+class Checkpoint:
+    """Where a run is kept. Only a fit that computes the same thing continues it.
+
+    A rule, a loss and an optimiser are code, which has no name that can be trusted. So the file
+    holds the outcome of one trial step from its state, and the code has to give that again.
+    """
+
+    def __init__(
+        self, path: Path, settings: dict[str, Any], start: Denoiser, *, own_optimizer: bool
+    ) -> None:
+        self._path, self._start, self._own_optimizer = path, start, own_optimizer
+        self._settings = json.loads(json.dumps(settings))
+
+    def store(self, run: Run, take_step: TakeStep) -> None:
+        trial = take_step(run.params, run.optimizer_state, 1)  # Every process takes part.
+        if jax.process_index() == 0:
+            leaves = jax.tree.leaves((run.params, run.optimizer_state, run.best))
+            arrays = {f"state/{i}": leaf for i, leaf in enumerate(leaves)} | {"losses": run.losses}
+            header = {
+                "settings": self._settings,
+                "start": start_identity(self._start),
+                "witness": trial.loss,
+                "update_norm": trial.update_norm if self._own_optimizer else None,
+                "validation": run.validation,
+            }
+            write_archive(self._path, "checkpoint", VERSION, header, arrays)
+
+    def restore(self, fresh: Run, take_step: TakeStep) -> Run:
+        """The stored run, or `fresh` if there is none."""
+        if not self._path.exists():
+            return fresh
+        header, arrays = read_archive(self._path, "checkpoint", VERSION)
+        self._check_settings(header)
+        leaves, structure = jax.tree.flatten((fresh.params, fresh.optimizer_state, fresh.best))
+        stored = [arrays[f"state/{i}"] for i in range(len(arrays) - 1)]
+        if list(map(np.shape, stored)) != list(map(np.shape, leaves)):
+            self._refuse("optimizer")
+        params, optimizer_state, best = jax.tree.unflatten(structure, stored)
+        losses = arrays["losses"].tolist()
+
+        # Version 1 holds nothing of the trial step, and version 2 only its loss.
+        step, trial = take_step(*fresh[:2], 1), take_step(params, optimizer_state, 1)
+        self._require(losses[0], step.loss, "rule or loss")
+        self._require(header.get("witness"), trial.loss, "rule or loss")
+        if self._own_optimizer:  # The settings describe the default one.
+            self._require(header.get("update_norm"), trial.update_norm, "optimizer")
+            for number, loss in enumerate(losses[1:_REPLAYED_STEPS], 2):
+                step = take_step(step.params, step.optimizer_state, number)
+                self._require(loss, step.loss, "optimizer")
+        scores = {int(number): score for number, score in header["validation"].items()}
+        return Run(params, optimizer_state, best, losses, scores)
+
+    def _check_settings(self, header: dict[str, Any]) -> None:
+        settings = _IMPLIED_BY_VERSION_1 | header["settings"]
+        different = [name for name, value in self._settings.items() if settings.get(name) != value]
+        if "start" in header:
+            same = same_start(header["start"], start_identity(self._start))
+        else:
+            same = settings["start"] == fingerprint(self._start)
+        if different or not same:
+            self._refuse(", ".join(different if same else ["start", *different]))
+
+    def _require(self, stored: float | None, found: float, what: str) -> None:
+        if stored is not None and not np.isclose(found, stored, 1e-3, 0, equal_nan=True):
+            self._refuse(what)
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise ValueError(
+            f"{self._path} is from a fit with another {what}; repeat that fit's settings, or "
+            "choose another checkpoint"
+        )

@@ -1,0 +1,127 @@
+"""JPEG. Pillow codes the pixels, and the segments that it does not know are copied here."""
+
+import io
+import re
+import struct
+from pathlib import Path
+from typing import BinaryIO
+
+from PIL import JpegImagePlugin
+
+from jaxshrink.formats.common import _exif, _raster
+from jaxshrink.formats.common._picture import Picture
+from jaxshrink.formats.common._refusals import Refusal, check_filled, check_size
+
+_QUALITY = 95
+_XMP = b"http://ns.adobe.com/xap/1.0/\0"
+_SEGMENT_BYTES = 65533
+# Segments are known by their name and first bytes. These ones are written anew.
+_REWRITTEN = [
+    ("APP0", b"JF"),
+    ("APP1", _exif.PREFIX),
+    ("APP1", _XMP),
+    ("APP2", b"ICC_PROFILE\0"),
+    ("APP14", b"Adobe"),
+]
+_MADE_FALSE = {
+    ("APP2", b"MPF\0"): "the further images in the file, such as a preview or a gain map",
+    ("APP11", b"JP"): "the APP11 boxes, such as content credentials, which describe the old pixels",
+}
+_KNOWN_AS = {"APP13": "IPTC", "COM": "the comment"}
+_BASELINE_OR_PROGRESSIVE = (0xC0, 0xC1, 0xC2)
+_NO_FRAME_HEADER = (0xC4, 0xC8, 0xCC)
+# Within coded data, 0xFF is followed by 0, by a restart marker, or by more 0xFF.
+_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+
+
+def read(path: Path, max_pixels: int) -> list[Picture]:
+    data = path.read_bytes()
+    process, end = _walk(data)
+    with JpegImagePlugin.JpegImageFile(io.BytesIO(data)) as image:
+        check_size(image.width * image.height, max_pixels)
+        if process in _BASELINE_OR_PROGRESSIVE:  # They need a bit or more for each 8×8 block.
+            check_filled(image.width * image.height, 8 * 64 * len(data))
+        try:
+            pixels = _raster.decode(image)
+        except OSError as error:
+            if process in _BASELINE_OR_PROGRESSIVE:
+                raise
+            raise Refusal(
+                "it is a lossless, hierarchical or arithmetic JPEG that the decoder does not "
+                "read; convert it to PNG or TIFF"
+            ) from error
+        kept, dropped = _sort_segments(image.applist)
+        if data[end:].strip(b"\0\xff") and "mp" not in image.info:
+            dropped.append(f"{len(data) - end:,} bytes after the image, such as a video")
+        picture = _raster.picture(
+            pixels,
+            "jpeg",
+            cmyk=image.mode == "CMYK",
+            icc=image.info.get("icc_profile"),
+            # Without units in the JFIF segment, Pillow gives EXIF's resolution or makes one up.
+            dpi=_raster.resolution(image) if _states_resolution(image) else None,
+            exif=image.info.get("exif"),
+            xmp=image.info.get("xmp"),
+            native=kept,
+            native_names=tuple(_KNOWN_AS.get(name, f"the {name} segment") for name, _ in kept),
+            dropped=tuple(dropped),
+        )
+    return [picture]
+
+
+def _states_resolution(image: JpegImagePlugin.JpegImageFile) -> bool:
+    return image.info.get("jfif_unit") in (1, 2) or _exif.has_resolution(image.info.get("exif"))
+
+
+def _walk(data: bytes) -> tuple[int | None, int]:
+    """The marker that names the coding process, and where the image ends."""
+    process, position = None, 2
+    while found := _MARKER.search(data, position):
+        marker, position = found[0][1], found.end()
+        if marker == 0xD9:
+            return process, position
+        if 0xC0 <= marker <= 0xCF and marker not in _NO_FRAME_HEADER:
+            process = marker
+        position += int.from_bytes(data[position : position + 2])
+    return process, len(data)
+
+
+def _sort_segments(segments: list[tuple[str, bytes]]) -> tuple[list[tuple[str, bytes]], list[str]]:
+    """The segments to copy, and words for those to drop."""
+    kept, dropped = [], []
+    for name, body in segments:
+        false = [
+            why for (n, start), why in _MADE_FALSE.items() if n == name and body.startswith(start)
+        ]
+        if false:
+            dropped += false
+        elif not any(n == name and body.startswith(start) for n, start in _REWRITTEN):
+            kept.append((name, body))
+    return kept, dropped
+
+
+def check(pictures: list[Picture]) -> None:
+    _raster.check_fits(pictures[0], "jpeg")
+
+
+def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:
+    (picture,) = pictures
+    dropped = []
+    exif, dpi, segments = _exif.block(picture), picture.dpi, list(picture.native or [])
+    if exif and len(exif) > _SEGMENT_BYTES:
+        dropped.append("EXIF, which is too long for JPEG")
+        exif = _exif.orientation_block(picture.orientation)
+    if picture.xmp and len(_XMP + picture.xmp) > _SEGMENT_BYTES:
+        dropped.append("XMP, which is too long for JPEG")
+    elif picture.xmp:
+        segments.insert(0, ("APP1", _XMP + picture.xmp))
+    if dpi and not all(1 <= round(d) < 2**16 for d in dpi):
+        dropped.append("the resolution, which is outside JPEG's range")
+        dpi = None
+    extra = b""
+    for name, body in segments:
+        marker = 0xFE if name == "COM" else 0xE0 + int(name.removeprefix("APP"))
+        extra += struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body
+    metadata = {"icc_profile": picture.icc, "dpi": dpi, "exif": exif, "extra": extra}
+    file.write(_raster.encode(picture, "jpeg", quality=_QUALITY, subsampling=0, **metadata))
+    return dropped

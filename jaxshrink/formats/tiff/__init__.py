@@ -1,0 +1,17 @@
+"""TIFF, with ImageJ, OME and GeoTIFF. A file is written again page by page, with its own tags.
+
+Reading goes from directories to pages (`_decode`), and from stacks of pages (`_stacks`, `_ome`)
+to pictures (`_read`). Writing is `_write`, then `_encode`.
+"""
+
+from jaxshrink.formats.common._picture import Picture
+from jaxshrink.formats.tiff._read import read
+from jaxshrink.formats.tiff._write import write
+
+
+def check(pictures: list[Picture]) -> None:
+    for picture in pictures:
+        if "Y" not in picture.axes and picture.native is None:
+            raise ValueError("TIFF cannot hold a 1-D signal; write a .npy")
+        if picture.pixels.itemsize > 8:
+            raise ValueError(f"TIFF cannot hold {picture.pixels.dtype.name} values; write a .npy")

@@ -1,0 +1,31 @@
+"""WebP, which is always written losslessly."""
+
+from pathlib import Path
+from typing import BinaryIO
+
+from PIL import WebPImagePlugin
+
+from jaxshrink.formats.common import _exif, _raster
+from jaxshrink.formats.common._picture import Picture
+from jaxshrink.formats.common._refusals import check_size
+
+
+def read(path: Path, max_pixels: int) -> list[Picture]:
+    # Opening through the plug-in leaves the size limit to us, and Pillow's global one unchanged.
+    with WebPImagePlugin.WebPImageFile(path) as image:
+        check_size(image.width * image.height, max_pixels)
+        if image.n_frames > 1:
+            raise _raster.animated()
+        icc, exif, xmp = (image.info.get(name) for name in ("icc_profile", "exif", "xmp"))
+        return [_raster.picture(_raster.decode(image), "webp", icc=icc, exif=exif, xmp=xmp)]
+
+
+def check(pictures: list[Picture]) -> None:
+    _raster.check_fits(pictures[0], "webp")
+
+
+def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:
+    (picture,) = pictures
+    metadata = {"icc_profile": picture.icc, "exif": _exif.block(picture), "xmp": picture.xmp}
+    file.write(_raster.encode(picture, "webp", lossless=True, exact=True, **metadata))
+    return []

@@ -1,0 +1,82 @@
+"""A small attention network that estimates the noise from the windows' features.
+
+Texture and noise differ in how their energy is spread over frequencies, channels and windows.
+Every window votes on every cell's noise power, and the network learns the votes' weights.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxshrink._arrays import EXACT
+from jaxshrink.noise.estimation._features import GROUPS, STATISTICS, Features
+
+Weights = dict[str, Array]
+_WIDTH, _HEADS = 64, 4
+
+
+class Prediction(NamedTuple):
+    log_power: Float[Array, " cells"]  # over the features' unit²
+    log_sigma: Float[Array, "channels knots"]  # over the whole channel's σ
+    bias: Float[Array, "channels knots"]  # the noise's mean, over the whole image's σ
+    white: Float[Array, ""]  # the log odds that it is white and alike everywhere
+
+
+def layer_shapes(channels: int) -> dict[str, tuple[int, int]]:
+    """Each layer's inputs and outputs. Its matrix has one more row, for the bias."""
+    cells, width = channels * GROUPS**2, _WIDTH
+    return {
+        "embed": (cells + STATISTICS * channels, width),
+        "first_attend": (width, _HEADS),
+        "first_pool": (_HEADS * width, width),
+        "first_update": (2 * width, width),
+        "second_attend": (width, _HEADS),
+        "second_pool": (_HEADS * width, width),
+        "second_update": (2 * width, width),
+        "trust": (width, cells),
+        "vote": (width, cells),
+        "summarise": (2 * width + cells, 2 * width),
+        "whole": (2 * width, cells + 1),
+        "knot_trust": (width, channels),
+        "knot": (3 * width + 2 * STATISTICS + 4 + channels, width),
+        "knot_update": (width, width),
+        "knot_out": (width, 2),
+    }
+
+
+def predict(weights: Weights, features: Features) -> Prediction:
+    def layer(name: str, *inputs: Array) -> Array:
+        rows = jnp.broadcast_shapes(*[x.shape[:-1] for x in inputs])
+        x = jnp.concatenate([jnp.broadcast_to(x, rows + x.shape[-1:]) for x in inputs], -1)
+        return jnp.matmul(x, weights[name][:-1], precision=EXACT) + weights[name][-1]
+
+    def attention(scores: Array) -> Array:
+        return jax.nn.softmax(jnp.where(features.usable[:, None], scores, -1e9), 0)
+
+    statistics = features.statistics.reshape(len(features.statistics), -1)
+    windows = jax.nn.silu(layer("embed", features.energies / 3, statistics))
+    for turn in ("first", "second"):
+        pooled = jnp.matmul(attention(layer(f"{turn}_attend", windows)).T, windows, precision=EXACT)
+        overview = jax.nn.silu(layer(f"{turn}_pool", pooled.ravel()))
+        windows += jax.nn.silu(layer(f"{turn}_update", windows, overview))
+
+    votes = features.energies + layer("vote", windows)
+    power = jnp.sum(attention(layer("trust", windows)) * votes, 0)
+    mean = windows.mean(0, where=features.usable[:, None] | ~features.usable.any())
+    summary = jax.nn.silu(layer("summarise", overview, mean, power / 3))
+    whole = layer("whole", summary)
+
+    trust = jax.nn.sigmoid(layer("knot_trust", windows)) * features.usable[:, None]
+    near = features.near * trust[..., None]
+    mass = near.sum(0)[..., None]
+    total = mass.sum(1, keepdims=True) + 0.05
+    local = jnp.einsum("wck,wf->ckf", near, windows, precision=EXACT) / (mass + 0.05)
+    own = jnp.einsum("wck,wct->ckt", near, features.statistics, precision=EXACT)
+    # What the windows at this brightness show in this channel, and what all of them show.
+    evidence = own / (mass + 0.05), own.sum(1, keepdims=True) / total, jnp.sqrt(mass / total + 1e-4)
+    channel = jnp.eye(len(mass), dtype=mass.dtype)[:, None]
+    knots = jax.nn.silu(layer("knot", summary, local, *evidence, features.places, channel))
+    knots = layer("knot_out", knots + jax.nn.silu(layer("knot_update", knots)))
+    return Prediction(power + whole[1:], knots[..., 0], knots[..., 1] / 4, whole[0])

@@ -1,0 +1,129 @@
+"""The noise's σ, from the high-frequency DCT energy of an image's flattest windows.
+
+For white noise a window's low and high frequencies are independent, so choosing windows by
+the former does not bias the latter.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxshrink._arrays import EXACT, safe_sqrt, to_host_like
+from jaxshrink.noise.estimation._sampling import Sample, sample_windows
+from jaxshrink.transforms import dct_matrix
+
+_FLATTEST, _FEWEST = 0.05, 64
+
+
+class Energies(NamedTuple):
+    """Per window, in units of the image's `span` above its least value."""
+
+    mean: Float[Array, " windows"]
+    low: Float[Array, " windows"]
+    high: Float[Array, " windows"]
+    usable: Bool[Array, " windows"]
+    span: Float[Array, ""]
+    patched: Any  # whether windows with missing pixels had to be used
+
+
+def energies(sample: Sample, *, clipped_below: bool = True) -> Energies:
+    span = jax.lax.stop_gradient(jnp.where(sample.high > sample.low, sample.high - sample.low, 1))
+    flat = ((sample.windows - sample.low) / span).reshape(len(sample.windows), -1)
+    usable, present, patched = _unsaturated(sample, clipped_below), jnp.ones(()), jnp.array(False)
+    if sample.valid is not None:
+        # A missing pixel takes its window's mean, and so brings no noise.
+        valid = sample.valid.reshape(flat.shape)
+        present = jnp.maximum(valid.mean(1, keepdims=True, dtype=flat.dtype), 1e-3)
+        flat = jnp.where(valid, flat, (flat * valid).mean(1, keepdims=True) / present)
+        complete = usable & valid.all(1)
+        patched = complete.sum() < jnp.minimum(16 * _FEWEST, usable.sum() / 4)
+        usable = jnp.where(patched, usable & (present[:, 0] > 0.2), complete)
+
+    basis, averages = (m.astype(flat.dtype) for m in _two_bands(sample.windows.shape[1:]))
+    squares = jnp.matmul(flat - flat[:, :1], basis.T, precision=EXACT) ** 2
+    low, high = (jnp.matmul(squares, averages, precision=EXACT) / present.astype(flat.dtype)).T
+    return Energies(flat.mean(1), low, high, usable, span, patched)
+
+
+def _unsaturated(sample: Sample, clipped_below: bool) -> Bool[Array, " windows"]:
+    """Saturation and constant borders hold less noise than the rest.
+
+    They show as whole rows or columns of one value, and as the image's extreme values.
+    """
+    windows = sample.windows
+    axes = tuple(range(1, windows.ndim))
+    usable = jnp.arange(len(windows)) < sample.count
+    for axis in axes:
+        if windows.shape[axis] >= 4:
+            varies = jnp.any(windows != jax.lax.slice_in_dim(windows, 0, 1, axis=axis), axis)
+            usable &= varies.reshape(len(windows), -1).all(1)
+    extreme = (windows == sample.high) | ((windows == sample.low) & clipped_below)
+    unclipped = usable & ~extreme.any(axes)
+    return jnp.where(unclipped.sum() >= _FEWEST, unclipped, usable)
+
+
+def _two_bands(sides: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """A flattened window's DCT, and the averages over its low and its high frequencies."""
+    basis = functools.reduce(np.kron, map(dct_matrix, sides))
+    along_each_axis = np.ix_(*[np.arange(side) / max(side - 1, 1) for side in sides])
+    frequency = np.ravel(sum(along_each_axis)) / max(1, sum(side > 1 for side in sides))
+    high = frequency > 0.5 + 1e-9
+    bands = np.stack([(frequency > 0) & ~high, high], 1)
+    return basis, bands / np.maximum(bands.sum(0), 1)
+
+
+def flattest(score: Array, usable: Array, share: Any) -> Bool[Array, " windows"]:
+    """The usable windows with the lowest scores."""
+    score = jax.lax.stop_gradient(jnp.where(usable, score, jnp.inf))
+    wanted = jnp.maximum(share * usable.sum(), _FEWEST)
+
+    # Bisection on the logarithm is several times quicker than sorting.
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        enough = jnp.sum(score <= jnp.exp2(middle)) >= wanted
+        return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
+
+    zero = jnp.zeros_like(score[0], jnp.float32)
+    _, limit = jax.lax.fori_loop(0, 26, halve, (zero - 64, zero + 32))
+    return usable & (score <= jnp.exp2(limit))
+
+
+@jax.jit
+def sigma_of(sample: Sample) -> Float[Array, ""]:
+    e = energies(sample)
+    # Patching ties the two bands together, so that a narrow choice would bias σ.
+    chosen = flattest(e.low, e.usable, jnp.where(e.patched, 0.6, _FLATTEST))
+    return e.span * safe_sqrt(jnp.sum(e.high * chosen) / jnp.maximum(chosen.sum(), 1))
+
+
+def white_sigma(image: Any, valid: Any = None) -> Any:
+    """The σ of white Gaussian noise in a (channels, *spatial) image."""
+    return to_host_like(image, sigma_of(sample_windows(image, valid)))
+
+
+def correlated_sigma(taps: np.ndarray, sample: Sample) -> Array:
+    """For white noise through `taps`: from the DCT bands in which it best stands out."""
+    sides = sample.windows.shape[1:]
+    basis = functools.reduce(np.kron, map(dct_matrix, sides))
+    size = np.add(sides, taps.shape).tolist()
+    axes = tuple(range(1, len(sides) + 1))
+    responses = np.fft.fftn(basis.reshape(-1, *sides), size, axes)
+    spectrum = np.fft.fftn(taps[None], size, axes)
+    variance = np.mean(abs(responses * spectrum) ** 2, axes)
+    # An image's own energy falls with about the square of the frequency.
+    frequency2 = np.sum(np.indices(sides) ** 2, 0).ravel()
+    best = np.argsort(variance * frequency2)[-max(1, len(basis) // 16) :]
+    filters = (basis[best] / np.sqrt(variance[best, None] + 1e-12)).astype(sample.windows.dtype)
+
+    flat = sample.windows.reshape(len(sample.windows), -1)
+    usable = (jnp.arange(len(flat)) < sample.count) & (flat != flat[:, :1]).any(1)
+    if sample.valid is not None:
+        complete = usable & sample.valid.reshape(flat.shape).all(1)
+        usable = jnp.where(complete.sum() >= 64, complete, usable)
+    sizes = abs(jnp.matmul(flat - flat[:, :1], filters.T, precision=EXACT))
+    median = jnp.nanmedian(jnp.where(usable[:, None], jax.lax.stop_gradient(sizes), jnp.nan))
+    return jnp.nan_to_num(median) / 0.6745  # The median of a standard normal's magnitude.

@@ -1,0 +1,62 @@
+"""Asking a noise model about each item of a batch."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxshrink._arrays import AnyArray, namespace
+from jaxshrink.noise import Description, NoiseModel, describe
+from jaxshrink.runtime import _devices
+from jaxshrink.runtime._compile import inside_jit
+from jaxshrink.runtime._input import Input, Item
+from jaxshrink.runtime._memory import explain_memory_errors
+from jaxshrink.runtime._missing import filled
+
+
+def describe_noise(noise: NoiseModel, item: Item) -> Description:
+    image, valid = fill_missing(item)
+    sigma = item.sigma
+    if sigma is not None and sigma.size == 1:
+        sigma = sigma.reshape(())
+    described = describe(noise, image, sigma, valid)
+    return described._replace(valid=valid) if described.valid is None else described
+
+
+def fill_missing(item: Item) -> tuple[AnyArray, AnyArray | None]:
+    """The image with its missing pixels filled, and the mask in the same shape."""
+    if item.valid is None:
+        return item.image, None
+    valid = namespace(item.valid).broadcast_to(item.valid, item.image.shape)
+    return filled(item.image, valid), valid
+
+
+def measure_noise(noise: NoiseModel, given: Input) -> dict[str, AnyArray]:
+    """The noise model's parameters for each item: as given, or else estimated."""
+    if not given.on_host or inside_jit():
+        return _measure_in_one_program(noise, given.for_device())
+    with _devices.outside_callers_mesh(), explain_memory_errors("pass smaller images"):
+        found = [describe_noise(noise, item).parameters for _, item in given.items()]
+    return jax.tree.map(lambda *values: np.reshape(values, given.layout.batch), *found)
+
+
+@jax.jit
+def _measure_in_one_program(noise: NoiseModel, given: Input) -> dict[str, Array]:
+    def run(noise: NoiseModel, given: Input) -> dict[str, Array]:
+        def one_item(item: Item) -> dict[str, Array]:
+            return describe_noise(noise, item).parameters
+
+        return _devices.map_batch(one_item, given.batch(), given.layout.batch, 1)
+
+    # Any value per item shows how the results are to be sharded.
+    arranged = given.layout.arrange(given.image)
+    per_item = jnp.max(arranged, tuple(range(len(given.layout.batch), arranged.ndim)))
+    return _devices.with_automatic_sharding(run, noise, given, like=per_item)
+
+
+def noise_parameters(
+    noise: NoiseModel, image: AnyArray, sigma: float | None, mask: AnyArray | None = None
+) -> dict[str, float]:
+    """`measure_noise` for one (channels, *spatial) array."""
+    given = Input.of(image, sigma, mask=mask, channel_axis=0, spatial_dims=image.ndim - 1)
+    return {name: float(value) for name, value in measure_noise(noise, given).items()}

@@ -1,0 +1,179 @@
+"""One tile: into units of its noise, through the denoiser, and back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxshrink._arrays import AnyArray, centred, materialise, namespace, trim
+from jaxshrink.noise import Curves, Description, along_curve
+from jaxshrink.runtime._colour import from_opponent, opponent_sigmas, to_opponent
+from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime._devices import map_items
+from jaxshrink.runtime._input import Bounds
+from jaxshrink.runtime._plan import AxisMasks, Plan
+from jaxshrink.runtime._tile import Tile, TileDenoiser
+
+
+class Planes(NamedTuple):
+    """The (channels, *spatial) arrays that are cut into tiles together."""
+
+    pixels: AnyArray
+    sigma: AnyArray | None = None  # only if it varies from pixel to pixel
+    valid: AnyArray | None = None
+
+
+class Scale(NamedTuple):
+    """What all tiles of an image share."""
+
+    sigma: AnyArray  # of the image or of each channel; for a map, its mean
+    centre: AnyArray
+    correlation: Array | None
+    curves: Curves | None
+
+
+class RawTile(NamedTuple):
+    """A tile as it was cut, still in the caller's units and colours."""
+
+    planes: Planes
+    masks: tuple[AxisMasks, ...]
+
+
+def planes_and_scale(
+    model: TileDenoiser, described: Description, bounds: Bounds
+) -> tuple[Planes, Scale]:
+    image, (low, high) = described.image, bounds
+    sigma = namespace(described.sigma).asarray(described.sigma, low.dtype)
+    is_map = any(n > 1 for n in sigma.shape[1:])
+    if described.is_uneven and not model.tile_footprint(image.ndim - 1).uneven_noise:
+        raise ValueError(
+            f"this method cannot use {'a map of sigma' if is_map else 'correlated noise'}; pass "
+            "one sigma for white noise, or choose a wavelet or DCT method, or for images "
+            "cascade-aware"
+        )
+    planes = Planes(image, None, described.valid)
+    if is_map:
+        planes = planes._replace(sigma=namespace(sigma).broadcast_to(sigma, image.shape))
+        sigma = sigma.mean(tuple(range(1, image.ndim)), keepdims=True)
+    # The value nearest zero: subtracting it never costs precision, and zeroes a constant.
+    xp = namespace(low)
+    centre = xp.minimum(xp.maximum(low, 0), high)
+    scale = Scale(sigma, centre, described.correlation, described.curves)
+    return planes, jax.tree.map(lambda x: x.astype(sigma.dtype), scale)
+
+
+@tuned_jit("plan")
+def measure_raw_tile(model: TileDenoiser, raw: RawTile, scale: Scale, plan: Plan) -> PyTree:
+    model, tile = to_noise_units(model, raw, scale, plan)
+    return by_channel(model, lambda tile, _: model.measure_tile(tile), tile, None, plan)
+
+
+@tuned_jit("plan", "is_whole_image")
+def denoise_raw_tile(
+    model: TileDenoiser,
+    raw: RawTile,
+    scale: Scale,
+    totals: PyTree,
+    plan: Plan,
+    is_whole_image: bool,
+) -> Array:
+    """The tile's core, denoised. The whole image needs no `totals`: it has its own."""
+    model, tile = to_noise_units(model, raw, scale, plan)
+
+    def denoise(tile: Tile, totals: PyTree) -> Array:
+        return model._denoise_whole(tile) if is_whole_image else model.denoise_tile(tile, totals)
+
+    estimate = by_channel(model, denoise, tile, totals, plan)
+    return to_callers_units(estimate, tile.pixels, raw, scale, plan)
+
+
+def to_noise_units(
+    model: TileDenoiser, raw: RawTile, scale: Scale, plan: Plan
+) -> tuple[TileDenoiser, Tile]:
+    """Denoisers only ever see (x - centre) / σ, which is why all of them obey the units rule."""
+    pixels, sigma_map, valid = jax.tree.map(lambda x: trim(x, plan.halo, x.ndim - 1), raw.planes)
+    model = jax.tree.map(lambda leaf: leaf.astype(pixels.dtype), model)
+    unit = jnp.where(scale.sigma > 0, scale.sigma, 1)
+    # The clip keeps squares finite. So far above the noise, nothing is left to remove.
+    z = jnp.clip((pixels - scale.centre) / unit, -1e9, 1e9)
+    if scale.sigma.size > 1:  # A channel without noise has no units, and must not affect the rest.
+        z = jnp.where(scale.sigma > 0, z, 0)
+    noise_map = None if sigma_map is None else sigma_map / unit
+    if scale.curves is not None:
+        by_brightness = scale.curves.sigma_map(
+            jax.lax.stop_gradient(jnp.asarray(raw.planes.pixels))
+        )
+        noise_map = by_brightness if noise_map is None else noise_map * by_brightness
+    masks = jax.tree.map(lambda mask: trim(mask, plan.halo, 1), raw.masks)
+    inside, own = _outer([m.inside for m in masks]), _outer([m.own for m in masks])
+    if valid is not None:
+        inside, own = inside & valid, own & valid
+    return model, Tile(
+        pixels=materialise(to_opponent(z)),
+        inside=inside,
+        own=own,
+        pads=tuple(cut.pad - plan.halo for cut in plan.cuts),
+        noise_map=None if noise_map is None else materialise(opponent_sigmas(noise_map)),
+        correlation=scale.correlation,
+    )
+
+
+def to_callers_units(
+    estimate: Array, noisy: Array, raw: RawTile, scale: Scale, plan: Plan
+) -> Array:
+    """Subtract what the denoiser removed. Pixels that it left alone then come back exactly."""
+    core = tuple(cut.core for cut in plan.cuts)
+    _check_estimate(estimate.shape, noisy.shape, core)
+    removed = centred(noisy, core) - centred(estimate.astype(noisy.dtype), core)
+    sigma = scale.sigma if raw.planes.sigma is None else centred(raw.planes.sigma, core)
+    unit = jnp.where(sigma > 0, scale.sigma, 0)
+    result = centred(raw.planes.pixels, core) - unit * from_opponent(removed)
+    if scale.curves is not None:
+        result = materialise(result)
+        result -= unit * along_curve(scale.curves.knots, scale.curves.bias, result)
+    return result
+
+
+def by_channel(
+    model: TileDenoiser,
+    fn: Callable[[Tile, PyTree], PyTree],
+    tile: Tile,
+    totals: PyTree,
+    plan: Plan,
+    map_channels: Callable[..., PyTree] = map_items,
+) -> PyTree:
+    """`fn(tile, totals)` for each channel, or for all together if the model takes them so."""
+    fields = ["pixels", "noise_map", "correlation"]
+    together = model.tile_footprint(len(plan.cuts)).channels > 1
+    if tile.own.ndim == tile.pixels.ndim:  # Each channel has its own missing pixels.
+        if together or len(tile.pixels) == 3:  # An opponent channel mixes all three.
+            tile = dataclasses.replace(tile, inside=tile.inside.any(0), own=tile.own.any(0))
+        else:
+            fields += ["inside", "own"]
+    if together:
+        return fn(tile, totals)
+
+    def one_channel(arguments: tuple[dict[str, PyTree], PyTree]) -> PyTree:
+        planes, totals = arguments
+        return fn(dataclasses.replace(tile, **planes), totals)
+
+    planes = {name: getattr(tile, name) for name in fields}
+    return map_channels(one_channel, (planes, totals), plan.tiles_per_step(1))
+
+
+def _outer(masks: list[Array]) -> Array:
+    return functools.reduce(lambda a, b: a[..., None] & b, masks)
+
+
+def _check_estimate(shape: tuple[int, ...], given: tuple[int, ...], core: tuple[int, ...]) -> None:
+    sides = zip(shape[1:], given[1:], core, strict=False)
+    fits = all(least <= side <= most and (most - side) % 2 == 0 for side, most, least in sides)
+    if len(shape) != len(given) or not fits:
+        raise ValueError(
+            f"the denoiser made a tile of {given[1:]} into {shape[1:]}; it may drop its reach "
+            "evenly from both ends of an axis, and no more, so declare a larger reach or margin"
+        )
