@@ -54,29 +54,39 @@ def upsample(x: Grid) -> Grid:
     return x
 
 
-def exchange(context: Grid, valid: Grid, weights: dict[str, Array], prefix: str = "") -> Grid:
-    """Add a message to each window's context. Each `valid` neighbour sends an equal piece of it."""
-    send, bias, receive = (weights[prefix + name] for name in ("send", "send_bias", "receive"))
-    shape = context.shape[1:]
-    neighbours, count = _NEIGHBOURS[len(shape)], math.prod(shape)
-    padded = materialise(jnp.pad(valid[0], 1))
-    shifted = [
-        padded[*[slice(1 + k, 1 + k + n) for k, n in zip(direction, shape, strict=True)]]
-        for direction in neighbours
-    ]
-    sender_is_valid = materialise(jnp.stack(shifted)).reshape(-1, count)
+def exchange(context: Grid, valid: Grid, weights: dict[str, Array], *, turns: int = 1) -> Grid:
+    """Add a message to each window's context. Each `valid` neighbour sends an equal piece of it.
 
+    With two `turns`, the sides send before the corners do, which needs half the memory.
+    """
+    neighbours = np.split(np.array(_NEIGHBOURS[context.ndim - 1]), turns)
+    send, bias = (jnp.split(weights[name], turns, -1) for name in ("send", "send_bias"))
+    result = context
+    for turn, receive in enumerate(jnp.split(weights["receive"], turns)):
+        if turn:  # Or the compiler would run the turns side by side.
+            result, context = materialise((result, context))
+        message = _received(linear(context, send[turn]), bias[turn], valid, neighbours[turn])
+        result += linear(message, receive)
+    return materialise(result)
+
+
+def _received(sent: Grid, bias: Array, valid: Grid, neighbours: np.ndarray) -> Grid:
+    """At each window, piece k of relu(sent + bias) from neighbour k, or 0 if that is invalid."""
+    shape = sent.shape[1:]
+    padded = materialise(jnp.pad(valid[0], 1))
+    masks = [padded[*map(slice, 1 + offset, 1 + offset + shape)] for offset in neighbours]
+    if len(shape) == 3:  # A volume's rows are too short to be quick, so its masks are made flat.
+        masks = list(materialise(jnp.stack(masks)).reshape(len(neighbours), -1))
+
+    # What wraps around an edge of the flat array has no valid sender, and is masked.
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    offsets = tuple(int(np.dot(direction, strides)) for direction in neighbours)
-    # What wraps around an edge has no valid sender, and is masked.
-    pieces = _shifted_pieces(offsets, linear(context, send).ravel())
-    biases = jnp.split(bias, len(neighbours))
+    pieces = _shifted_pieces(tuple((neighbours @ strides).tolist()), sent.ravel())
+    biases = jnp.split(bias.reshape(-1, *[1] * masks[0].ndim), len(neighbours))
     received = [
-        jax.nn.relu(piece.reshape(-1, count) + own_bias[:, None]) * mask
-        for piece, own_bias, mask in zip(pieces, biases, sender_is_valid, strict=True)
+        jax.nn.relu(piece.reshape(-1, *mask.shape) + own_bias) * mask
+        for piece, own_bias, mask in zip(pieces, biases, masks, strict=True)
     ]
-    message = materialise(jnp.concatenate(received)).reshape(-1, *shape)
-    return materialise(context + linear(message, receive))
+    return materialise(jnp.concatenate(received)).reshape(sent.shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -114,9 +114,11 @@ def _gains(
     """
     fine, coarse = context
     fine += linear(log_magnitude(w), weights["read_magnitude"], weights["read_bias"])
-    fine = exchange(fine + linear(w * _saturation(w), weights["read_value"]), valid, weights)
+    fine += linear(w * _saturation(w), weights["read_value"])
+    fine = exchange(fine, valid, weights, turns=2)
     coarse += linear(average_pool(fine * valid), weights["down"])
-    coarse = exchange(coarse, (average_pool(valid) > 0).astype(w.dtype), weights, "coarse_")
+    of_coarse = {name: weights[f"coarse_{name}"] for name in ("send", "send_bias", "receive")}
+    coarse = exchange(coarse, (average_pool(valid) > 0).astype(w.dtype), of_coarse)
     fine += upsample(linear(coarse, weights["up"]))[:, : w.shape[1], : w.shape[2]]
     cut, back = jnp.split(linear(fine, 0.3 * weights["write"], weights["write_bias"]), 2)
     cut, w = materialise((cut, w))  # Recomputing the saturation here is cheaper than keeping it.
