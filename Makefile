@@ -4,17 +4,24 @@ VENV ?= .venv
 # What must also pass on the oldest versions that pyproject.toml allows.
 ON_OLDEST ?= tests/test_notebooks.py tests/test_nn.py tests/cli tests/released \
 	tests/denoisers/test_contract.py
+PYTEST = -m pytest -q -n 2 --dist worksteal
 
-.PHONY: sweep test test-oldest lint
+.PHONY: sweep test test-slow test-all test-oldest lint
 
 sweep: $(VENV)/.installed
 	$(VENV)/bin/python -m experiments.sweep_sigma $(ARGS)
 
-test: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -n 2 $(ARGS)
+test: $(VENV)/.installed-test
+	$(VENV)/bin/python $(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.installed-dev
+	$(VENV)/bin/python $(PYTEST) -m slow $(ARGS)
+
+test-all: $(VENV)/.installed-dev
+	$(VENV)/bin/python $(PYTEST) $(ARGS)
 
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/python -m pytest -q -n 2 $(ON_OLDEST) $(ARGS)
+	.venv-oldest/bin/python $(PYTEST) $(ON_OLDEST) $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
@@ -24,17 +31,24 @@ lint: $(VENV)/.installed-dev
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
+# Python compiles the modules that are used as it imports them, which is quicker than all at once.
+INSTALL = -m pip install -q --no-compile
+
 $(VENV)/.installed: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install -q -e .
+	$(VENV)/bin/python $(INSTALL) -e .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install -q -e ".[dev]"
+$(VENV)/.installed-test: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python $(INSTALL) -e ".[test]"
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-dev: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python $(INSTALL) -e ".[dev]"
+	touch $@ $(VENV)/.installed $(VENV)/.installed-test
 
 .venv-oldest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-oldest
 	grep -oE '"[A-Za-z-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' \
 		| grep -v '^setuptools' > .venv-oldest/constraints.txt
-	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/constraints.txt -e ".[test]"
+	.venv-oldest/bin/python $(INSTALL) -c .venv-oldest/constraints.txt -e ".[test]"
 	touch $@

@@ -22,7 +22,7 @@ def run(data: Path, train_images: int = 40, out: Path = protocol.OUT) -> None:
     keep(out, "generic-rules", rules({f"σ = {s:g}": fitted[s] for s in (25.0, 50.0)}))
 
     figure, axes = grid(3)
-    levels, sigmas = np.arange(1, 9), np.array(result.sigmas)
+    levels, sigmas = np.arange(protocol.STRUCTURE["levels"]) + 1, np.array(result.sigmas)
     for ax, (name, factor, label) in zip(
         axes, [("lambda1", "alpha", "λ₁"), ("lambda2", "beta", "λ₂")], strict=False
     ):

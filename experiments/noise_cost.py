@@ -17,8 +17,8 @@ from experiments._support.timing import (
     steady,
 )
 
-# The large image is this many pieces of 500² along each side.
-PIECES = 20
+# The side of the images that are timed, and how many pieces of 500² make a side of the large one.
+SIDE, PIECES = 512, 20
 
 
 def photographed(clean: np.ndarray) -> np.ndarray:
@@ -46,12 +46,12 @@ def run(channels: tuple[int, ...] = (1, 3), out: Path = RESULTS / "noise") -> No
         channels: those of the large images; each takes minutes.
         out: where the tables go.
     """
-    grey, colour = skimage.data.camera()[..., None], skimage.data.astronaut()
+    grey, colour = skimage.data.camera()[:SIDE, :SIDE, None], skimage.data.astronaut()[:SIDE, :SIDE]
     images = {
-        "512² grey, white noise": noisy(grey, 15.0),
-        "512² grey, a camera's": photographed(grey),
-        "512² colour, white noise": noisy(colour, 15.0),
-        "512² colour, a camera's": photographed(colour),
+        f"{SIDE}² grey, white noise": noisy(grey, 15.0),
+        f"{SIDE}² grey, a camera's": photographed(grey),
+        f"{SIDE}² colour, white noise": noisy(colour, 15.0),
+        f"{SIDE}² colour, a camera's": photographed(colour),
     }
     rows = []
     for name, image in images.items():

@@ -1,3 +1,4 @@
+import fnmatch
 import os
 import subprocess
 import sys
@@ -10,8 +11,14 @@ import skimage.data
 
 ROOT = Path(__file__).parent.parent
 
-# The suite's time is mostly compilation. Most tests that start a process use the full compiler.
-jax.config.update("jax_disable_most_optimizations", True)
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`slow_except(*patterns)` marks a test's cases as slow, but for those whose id matches."""
+    for item in items:
+        quick = item.get_closest_marker("slow_except")
+        if quick and not any(fnmatch.fnmatch(item.callspec.id, p) for p in quick.args):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -93,6 +100,9 @@ def lowered():
             seen.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+    # Tests assert that nothing is compiled, which a deaf listener would always confirm.
+    jax.jit(abs).lower(1.0)
+    assert any("abs" in name for name in seen)
     return seen
 
 

@@ -59,6 +59,7 @@ def test_other_channel_counts_are_denoised_apart(channels, rng):
     np.testing.assert_allclose(generic(x, channel_axis=0), generic(x), atol=1e-3)
 
 
+@pytest.mark.slow_except("gaussian")
 @pytest.mark.parametrize("noise", ["gaussian", "speckle", "poisson", "rician"])
 def test_estimation_works_under_jit_and_grad(noise, image):
     def total(x):

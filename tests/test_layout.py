@@ -1,20 +1,24 @@
+"""The rules of docs/development.md: who may import what, and who may know of what."""
+
 import ast
 import graphlib
-import re
 from pathlib import Path
 
 import pytest
 
 import jaxshrink as js
+from jaxshrink.denoisers import KINDS
 
-ROOT = Path(js.__file__).parent
+ROOT = Path(js.__file__).parent.parent
 ORDER = [
     "transforms",
     "rules",
     "noise",
     "runtime",
     "denoisers",
-    "io",
+    "formats",
+    "data",
+    "storage",
     "pretrained",
     "fitting",
     "evaluation",
@@ -22,56 +26,102 @@ ORDER = [
     "nn",
     "cli",
 ]
-SOURCES = {
-    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
-        path.read_text("utf-8")
-    )
-    for path in ROOT.rglob("*.py")
-}
 
 
-def imported(module):
-    """The library's modules that one imports, at any depth in its text."""
-    for node in ast.walk(ast.parse(SOURCES[module])):
+def sources(top):
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): (
+            path.read_text("utf-8")
+        )
+        for path in (ROOT / top).rglob("*.py")
+    }
+
+
+LIBRARY, EXPERIMENTS = sources("jaxshrink"), sources("experiments")
+
+
+def imported(text):
+    """The library's modules that a file imports, at any depth in its text."""
+    for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Import):
-            yield from (name.name for name in node.names if name.name in SOURCES)
-        elif isinstance(node, ast.ImportFrom) and node.module in SOURCES:
+            yield from (name.name for name in node.names if name.name in LIBRARY)
+        elif isinstance(node, ast.ImportFrom) and node.module in LIBRARY:
             for name in node.names:
                 inner = f"{node.module}.{name.name}"
-                yield inner if inner in SOURCES else node.module
+                yield inner if inner in LIBRARY else node.module
+
+
+def names_in(text):
+    """The identifiers and the whole strings of a file's code."""
+    nodes = ast.walk(ast.parse(text))
+    found = (getattr(n, part, None) for n in nodes for part in ("id", "attr", "name", "value"))
+    return {name for name in found if isinstance(name, str)}
 
 
 def package(module):
     return [*module.split("."), None][1]
 
 
-@pytest.mark.parametrize("module", sorted(m for m in SOURCES if package(m) in ORDER))
+def test_every_package_has_its_place_in_the_order():
+    assert {p for p in map(package, LIBRARY) if p and not p.startswith("_")} == set(ORDER)
+
+
+@pytest.mark.parametrize("module", sorted(m for m in LIBRARY if package(m) in ORDER))
 def test_a_package_imports_only_what_those_above_it_offer(module):
-    for other in imported(module):
+    for other in imported(LIBRARY[module]):
         if package(other) in ORDER and package(other) != package(module):
             assert ORDER.index(package(other)) < ORDER.index(package(module)), other
             assert other == f"jaxshrink.{package(other)}"
 
 
+@pytest.mark.parametrize("module", sorted(EXPERIMENTS))
+def test_an_experiment_uses_no_private_name(module):
+    text = EXPERIMENTS[module]
+    assert [other for other in imported(text) if "._" in other] == []
+    # Its own objects' attributes and a named tuple's `_replace` are not the library's.
+    used = [n for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Attribute)]
+    private = {n.attr for n in used if n.attr[0] == "_" and ast.unparse(n.value) != "self"}
+    assert {name for name in private if not name.endswith("__")} <= {"_replace"}
+
+
 def test_there_are_no_import_circles():
     # The top package resolves its names on first use, and so imports nothing itself.
-    graph = {module: set(imported(module)) for module in SOURCES if module != "jaxshrink"}
-    assert list(graphlib.TopologicalSorter(graph).static_order())
+    graph = {m: set(imported(text)) - {m} for m, text in LIBRARY.items() if m != "jaxshrink"}
+    graphlib.TopologicalSorter(graph).prepare()  # This raises CycleError.
+    assert "jaxshrink.runtime._restore" in graph["jaxshrink.runtime"]
 
 
-def test_the_engine_names_no_transform_and_the_runtime_no_method():
-    concrete = set(js.transforms.__all__) - {"Transform", "Coefficients"}
-    engine = [m for m in SOURCES if re.search(r"runtime|denoisers\._(shrinkage|level|base)", m)]
-    assert len(engine) > 3
-    for module in engine:
-        assert not concrete & set(re.findall(r"\w+", SOURCES[module])), module
+def test_the_engine_names_no_transform():
+    transforms = set(js.transforms.__all__) - {"Transform", "Coefficients"}
+    engine = [f"jaxshrink.denoisers.{name}" for name in ("_base", "_level", "_shrinkage")]
+    for module in engine + [m for m in LIBRARY if package(m) == "runtime"]:
+        assert not transforms & names_in(LIBRARY[module]), module
+    assert transforms & names_in(LIBRARY["jaxshrink.denoisers._haar"])
+
+
+def test_the_runtime_names_no_method():
+    methods = {*KINDS, *(kind.__name__ for kind in KINDS.values())} - {
+        "slice"
+    }  # Python has one too.
+    runtime = [m for m in LIBRARY if package(m) == "runtime"]
+    assert {m: methods & names_in(LIBRARY[m]) for m in runtime} == {m: set() for m in runtime}
+    assert {"tv", "TotalVariation"} <= methods & names_in(LIBRARY["jaxshrink.denoisers._tv"])
+
+
+def test_cpu_tuning_is_reached_through_its_door():
+    door = "jaxshrink.runtime.cpu"
+    outside = [text for module, text in LIBRARY.items() if not module.startswith(door)]
+    assert {m for text in outside for m in imported(text) if m.startswith(door)} == {door}
+    threaded = [m for m, text in LIBRARY.items() if "ThreadPoolExecutor" in names_in(text)]
+    assert threaded == [f"{door}._parts"]
 
 
 @pytest.mark.parametrize(
-    ("pattern", "home"), [("import jaxopt", "fitting._jaxopt"), ("__version_info__", "_compat")]
+    ("pattern", "home"),
+    [("import jaxopt", "fitting.optimizers._jaxopt"), ("__version_info__", "_compat")],
 )
 def test_a_dependencys_quirks_are_in_one_file(pattern, home):
-    assert [m for m, text in SOURCES.items() if pattern in text] == [f"jaxshrink.{home}"]
+    assert [m for m, text in LIBRARY.items() if pattern in text] == [f"jaxshrink.{home}"]
 
 
 def test_denoising_loads_little_besides_jax(python):
@@ -79,8 +129,10 @@ def test_denoising_loads_little_besides_jax(python):
         "import sys, jaxshrink as js; js.denoise([[1, 2]], 1, method='soft'); print(*sys.modules)"
     )
     heavy = {"flax", "optax", "jaxopt", "matplotlib", "PIL", "pywt", "skimage", "tyro", "rich"}
-    assert not heavy & set(python("-c", script).stdout.split())
+    loaded = set(python("-c", script).stdout.split())
+    assert "jax" in loaded
+    assert not heavy & loaded
 
 
 def test_every_public_name_resolves():
-    assert all(getattr(js, name) for name in js.__all__)
+    assert [getattr(js, name).__name__.rpartition(".")[2] for name in js.__all__] == js.__all__

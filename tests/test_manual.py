@@ -28,6 +28,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:the fit did not converge")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_python_examples(page):
@@ -42,7 +43,9 @@ def test_command_examples_parse():
     commands = [shlex.split(line, comments=True) for line in lines if line.startswith("jaxshrink ")]
     assert commands
     for _, name, *args in commands:
-        assert isinstance(tyro.cli(COMMANDS[name], args=args), COMMANDS[name])
+        tyro.cli(COMMANDS[name], args=args)  # An unknown flag or a bad value exits.
+    with pytest.raises(SystemExit):
+        tyro.cli(COMMANDS[name], args=[*args, "--no-such-flag"])
 
 
 def test_the_references_are_complete():
@@ -60,5 +63,12 @@ def test_the_references_are_complete():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
+    targets = [(page.parent / name if name else page, anchor) for name, anchor in links]
+    assert [path for path, _ in targets if not path.exists()] == []
+    assert [(p.name, anchor) for p, anchor in targets if anchor and anchor not in anchors(p)] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

@@ -18,6 +18,7 @@ def test_a_hole_mirrors_like_a_border(rng):
         np.testing.assert_array_equal(fill(image, valid), np.pad(inner, widths, "symmetric"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["gaussian", "speckle", "poisson", "rician"])
 def test_tiles_jit_and_gradients(noise, camera, noisy, rng):
     valid = rng.random((40, 50)) > 0.05

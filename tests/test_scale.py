@@ -54,12 +54,14 @@ print(json.dumps([finish(first), finish(launch(7002, *sweep)), finish(launch(700
 """
 
 
+@pytest.mark.slow
 def test_four_devices(python):
     one, four = (json.loads(python("-c", JOBS, JAX_NUM_CPU_DEVICES=n).stdout) for n in "14")
     assert (one[0], four[0]) == (1, 4)
     np.testing.assert_allclose(four[1], one[1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_and_the_loss_of_one(python, camera, key, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]

@@ -117,7 +117,8 @@ class Block(_Adaptive, kind="block"):
         return jnp.stack([risk.block_histogram(w, level.own, s, level.gap) for s in _BLOCK_SIDES])
 
     def _shrink_band(self, w: Array, parent: None, sums: Array, level: Level) -> Array:
-        index, limit = risk.block_choice(sums, [side**w.ndim for side in _BLOCK_SIDES])
+        sizes = [side**w.ndim for side in _BLOCK_SIDES]
+        index, limit = risk.block_choice(sums.astype(w.dtype), sizes)
         energies = jnp.stack([risk.block_energy(w, side, level.gap) for side in _BLOCK_SIDES])
         return w * rules.james_stein(energies[index], self.strength**2 * limit)
 

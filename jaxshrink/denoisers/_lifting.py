@@ -78,4 +78,4 @@ def _counts(coefficients: Coefficients, tile: Tile) -> tuple[Array, Array]:
         after_rows, after_columns = tile.own[:: step // 2, ::step], tile.own[::step, ::step]
         masks = after_rows, after_columns, after_columns
         counts.append(jnp.stack(list(map(count_orders, materialise(maps), masks))))
-    return jnp.stack(counts), tile.own.sum().astype(float)
+    return jnp.stack(counts), tile.own.sum().astype(tile.pixels.dtype)

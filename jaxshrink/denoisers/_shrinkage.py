@@ -75,7 +75,8 @@ class Shrinkage(Denoiser):
         return type(self).measure_level is not Shrinkage.measure_level
 
     def _measured(self, levels: list[Level], tile: Tile) -> tuple[list[Any], Array]:
-        return [self.measure_level(level) for level in levels], tile.own.sum().astype(float)
+        samples = tile.own.sum().astype(tile.pixels.dtype)
+        return [self.measure_level(level) for level in levels], samples
 
     def _denoise_whole(self, tile: Tile) -> Array:
         return self.denoise_tile(tile, None)  # One analysis serves the statistics and the rule.

@@ -55,5 +55,5 @@ def _missed_divergence(model: Denoiser, y: Array, probe: Array) -> Array:
     def at(step: Array) -> tuple[Array, Array]:
         return jax.jvp(denoised, (y + step * probe,), (probe,))
 
-    values, slopes = jax.lax.map(at, jnp.array([-_STEP, _STEP]))
-    return jnp.mean(probe * ((values[1] - values[0]) / (2 * _STEP) - slopes.mean(0)))
+    values, derivatives = jax.lax.map(at, jnp.array([-_STEP, _STEP]))
+    return jnp.mean(probe * ((values[1] - values[0]) / (2 * _STEP) - derivatives.mean(0)))

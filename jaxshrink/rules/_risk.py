@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxshrink._arrays import pad_last, safe_sqrt
 
 _BINS, _WIDTH = 512, 1 / 64
-_UPPER_EDGES = (np.arange(_BINS) + 1) * _WIDTH
+# These and their squares are exact in float32, which never widens what it meets.
+_UPPER_EDGES = (np.arange(_BINS, dtype=np.float32) + 1) * _WIDTH
 _CENTRES = _UPPER_EDGES - _WIDTH / 2
 
 
@@ -37,9 +38,10 @@ def sure_threshold(counts: Int[Array, " bins"], mean_square: Array) -> Array:
     Minimises n - 2 #{|w| ≤ t} + Σ min(|w|, t)² up to the universal threshold. A band too
     sparse for the estimate to be reliable gets the universal threshold itself.
     """
-    n = jnp.maximum(jnp.sum(counts.astype(float)), 1)
+    counts = counts.astype(mean_square.dtype)
+    n = jnp.maximum(jnp.sum(counts), 1)
     limit = universal_threshold(n)
-    above = n - jnp.cumsum(counts.astype(float))
+    above = n - jnp.cumsum(counts)
     risk = jnp.cumsum(counts * (_CENTRES**2 - 2)) + above * _UPPER_EDGES**2
     best = jnp.asarray(_UPPER_EDGES)[jnp.argmin(jnp.where(limit >= _UPPER_EDGES, risk, jnp.inf))]
     return jnp.where(mean_square - 1 <= jnp.log2(n) ** 1.5 / jnp.sqrt(n), limit, best)
@@ -57,18 +59,18 @@ def block_histogram(w: Array, mask: Array, side: int, gap: int) -> Int[Array, " 
     return histogram(safe_sqrt(block_energy(w, side, gap) / side**w.ndim), mask)
 
 
-def block_choice(counts: Int[Array, "sizes bins"], sizes: list[int]) -> tuple[Array, Array]:
+def block_choice(counts: Float[Array, "sizes bins"], sizes: list[int]) -> tuple[Array, Array]:
     """The block size's index and the λ that minimise SURE (Cai and Zhou, 2009).
 
     Under the gain (1 - λ / S²)₊ a block of d coefficients has the risk estimate d + S² - 2d
     where S² ≤ λ, and d + (λ² - 2λ(d - 2)) / S² elsewhere. λ runs from d - 2 to 2d ln n.
     """
-    d = np.array(sizes, float)[:, None]
+    d = np.array(sizes, counts.dtype)[:, None]
     s2, limit = d * _CENTRES**2, d * _UPPER_EDGES**2
     inverse: Float[Array, "sizes bins"] = counts / s2
     inverse_above = jnp.cumsum(inverse[:, ::-1], 1)[:, ::-1] - inverse
     risk = jnp.cumsum(counts * (s2 - 2 * d), 1) + (limit**2 - 2 * limit * (d - 2)) * inverse_above
-    largest = universal_threshold(jnp.sum(counts[0].astype(float)))
+    largest = universal_threshold(jnp.sum(counts[0]))
     allowed = (limit >= d - 2) & (largest >= _UPPER_EDGES)
     best = jnp.argmin(jnp.where(allowed, risk / d, jnp.inf))
     return best // _BINS, jnp.asarray(limit).ravel()[best]

@@ -110,7 +110,7 @@ class Lifting(OnAxes):
 
 def _predict(c: list[Array], orders: Array) -> Array:
     terms = [
-        (orders == order) * weight * (c[4 + j] - c[2 - j])
+        (orders == order).astype(c[0].dtype) * weight * (c[4 + j] - c[2 - j])
         for order, weights in zip(ORDERS, _PREDICTORS.tolist(), strict=True)
         for j, weight in enumerate(weights)
         if weight

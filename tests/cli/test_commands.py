@@ -73,6 +73,7 @@ def test_two_inputs_never_share_an_output(cli, photo):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_many_sizes_share_compiled_code(cli, photo, compilations):
     for i in range(50):
         photo(f"in/{i}.png", shape=(70 + i, 250 - 3 * i))
@@ -80,6 +81,7 @@ def test_many_sizes_share_compiled_code(cli, photo, compilations):
     assert len(compilations) <= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blind", [False, True])
 def test_fit_then_use(blind, cli, photo):
     photo("in/a.png", 15 * blind)
@@ -94,6 +96,7 @@ def test_fit_then_use(blind, cli, photo):
     assert "exists" in cli("fit", "in", "-o", "m.safetensors")[2]
 
 
+@pytest.mark.slow
 def test_adapting_mends_a_poor_denoiser(cli, photo, psnr):
     clean = photo("a.png")
     js.save(js.load("soft", threshold=0.2, levels=2), "poor.safetensors")
@@ -102,6 +105,7 @@ def test_adapting_mends_a_poor_denoiser(cli, photo, psnr):
     assert psnr(np.load("adapted.npy"), clean) > psnr(np.load("plain.npy"), clean) + 3
 
 
+@pytest.mark.slow
 def test_fit_trains_a_cascade(cli, photo, key):
     for i in range(4):
         photo(f"in/{i}.png", 0, (40, 40))
@@ -200,9 +204,10 @@ def test_help_loads_no_jax(python):
     for command in ([], ["denoise"], ["sweep"]):
         done = python("-X", "importtime", "-m", "jaxshrink", *command, "--help")
         assert "usage" in done.stdout
-        assert not re.search(r"\| +(jax|numpy)$", done.stderr, re.MULTILINE)
+        assert re.findall(r"\| +(jax|numpy|tyro)$", done.stderr, re.MULTILINE) == ["tyro"]
 
 
+@pytest.mark.slow
 def test_compiled_code_is_kept_between_runs(python, photo, tmp_path):
     photo("a.png")
     command = [
@@ -221,6 +226,7 @@ def test_compiled_code_is_kept_between_runs(python, photo, tmp_path):
     assert re.search(r"cache hit for 'jit_denoise_raw_tile", second)
 
 
+@pytest.mark.slow
 def test_a_photographs_noise_is_found_named_and_removed(cli, astronaut, key, psnr):
     clean = astronaut[40:168, 160:288]
     noisy = np.asarray(js.noise.Camera().corrupt(key, clean, 12.0)).round().astype(np.uint8)

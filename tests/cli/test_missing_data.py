@@ -141,6 +141,7 @@ def test_a_file_without_any_data(cli):
     assert np.isnan(np.load("b.npy")).all()
 
 
+@pytest.mark.slow
 def test_adapting_keeps_clear_of_the_gaps(cli, rng):
     x = np.where(HOLE, np.nan, rng.normal(1000, 30, HOLE.shape)).astype("f4")
     np.save("a.npy", x)

@@ -110,6 +110,7 @@ def with_right_checksums(png):
     return png
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEEDS)
 def test_a_mutated_file_ends_in_a_result_or_one_line(name, cli, capsys):
     SEEDS[name](name)

@@ -35,6 +35,7 @@ def workplace(cli, rng, monkeypatch):
         sys.modules.pop(name, None)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_function_and_a_composed_denoiser(cli):
     command = "sweep --train signals.npy --test ./copy.npy --spatial-dims 1 --sigmas 2 --repeats 2"
     command += " --methods lab.mine:model lab.mine:nothing --fit-each lab.mine:model"
@@ -49,6 +50,7 @@ def test_a_sweep_of_a_function_and_a_composed_denoiser(cli):
     assert "copy.npy[3]" in Path("results/sweep/scores.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_fit_of_a_composed_denoiser_to_an_own_loss(cli):
     command = "fit signals.npy -o m.safetensors --spatial-dims 1 --sigmas 2"
     status, output, _ = cli(
@@ -58,6 +60,7 @@ def test_a_fit_of_a_composed_denoiser_to_an_own_loss(cli):
     assert js.load("m.safetensors").threshold > 0.8
 
 
+@pytest.mark.slow
 def test_real_pairs(cli, crops, noisy, key):
     clean, capture = crops[1].astype(np.uint8), noisy(crops[1], 15).clip(0, 255).astype(np.uint8)
     for side, image in [("clean", clean), ("noisy", capture)]:

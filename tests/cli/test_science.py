@@ -53,6 +53,7 @@ def test_nifti_is_a_volume_and_keeps_its_header(name, kind, order, cli, scan):
     assert new == old
 
 
+@pytest.mark.slow
 def test_nifti_as_floats_over_time_and_by_slice(cli, scan):
     x = scan("a.nii", (12, 14, 10, 2)).get_fdata()
     denoise(cli, "a.nii", "b.nii", "--dtype", "float32", "--compare", sigma=15)

@@ -126,6 +126,7 @@ def test_signals_and_volumes(tmp_path, rng):
 @pytest.mark.skipif(
     not all(map(find_spec, ["tensorflow_datasets", "array_record"])), reason="needs the tfds extra"
 )
+@pytest.mark.slow
 def test_tfds(tmp_path, python):
     script = """
 import io, sys

@@ -48,6 +48,7 @@ def test_chunks_follow_the_models_cost_and_the_devices_memory(accelerator, monke
     assert items_per_step(js.load("cascade"), 1, (64, 64)) == pytest.approx(4 * dear, abs=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cascade", "cascade-deep", "generic", "weighted-slice", "tv"])
 def test_a_default_gradient_chunk_fits_a_card(name, accelerator, key):
     accelerator()
@@ -63,6 +64,7 @@ def test_a_default_gradient_chunk_fits_a_card(name, accelerator, key):
     assert CARD / 50 < needed < CARD
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cascade", "cascade-deep"])
 @pytest.mark.parametrize("shape", [(4000, 6000, 3), (256, 256, 256, 3)])
 def test_the_gradient_of_a_large_input_fits_a_card(shape, name, accelerator):
@@ -72,6 +74,7 @@ def test_the_gradient_of_a_large_input_fits_a_card(shape, name, accelerator):
     assert needed_bytes(gradient, js.load(name, channels=3), x) < CARD
 
 
+@pytest.mark.slow
 def test_so_does_that_of_a_large_volume(accelerator):
     accelerator()
     gradient = jax.grad(lambda model, x: model(x, 25.0, spatial_dims=3).var(), (0, 1))
@@ -90,6 +93,7 @@ def test_many_sizes_need_little_padding(noise, accelerator, rng, key):
     assert len(set(chunks)) <= (12 if noise == js.noise.Gaussian() else 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bayes", "tv", "generic"])
 def test_padding_changes_no_result(name, accelerator, astronaut, key, compilations):
     sizes = [(20, 24), (21, 23), (22, 22), (19, 24), (22, 20)]
@@ -116,6 +120,7 @@ def test_padding_changes_no_result(name, accelerator, astronaut, key, compilatio
     assert loss == pytest.approx(expected[0], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "dims", "paired"),
     [("l1", 2, True), ("ssim", 1, False), ("mse", 3, False), (lambda a, b: abs(a - b), 1, False)],

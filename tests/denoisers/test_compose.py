@@ -27,6 +27,7 @@ def by_hand(transform, x, threshold=50.0):
     return transform.synthesise(shrunk)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "to_the_border"),
     [
@@ -145,6 +146,7 @@ def small_network(rng):
     )
 
 
+@pytest.mark.slow
 def test_nested_positive_and_static_values_fit_pickle_and_save(small_network, crops, key, tmp_path):
     import optax
 

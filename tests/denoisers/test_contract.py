@@ -4,6 +4,7 @@ The part of the contract that needs several devices is in on_a_mesh.py.
 """
 
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +64,7 @@ def test_units_are_the_callers(model, image):
         assert_close((run(model, a * image + b, a * SIGMA) - b) / a, expected)
 
 
+@pytest.mark.slow_except("generic")
 def test_nothing_to_remove(model, image):
     np.testing.assert_array_equal(run(model, image, 0), image)
     np.testing.assert_allclose(run(model, image, 1e-20), image, atol=1e-6)
@@ -84,6 +86,7 @@ def test_batches(model, image):
     np.testing.assert_array_equal(run(model, pair, [10, 30]), expected)
 
 
+@pytest.mark.slow_except("generic")
 def test_colour(name, astronaut, noisy, psnr):
     name = USERS.get(name, name)
     clean = astronaut[100:161, 180:255]
@@ -92,6 +95,7 @@ def test_colour(name, astronaut, noisy, psnr):
     assert psnr(run(name, image, channel_axis=-1), clean) > psnr(np.moveaxis(apart, 0, -1), clean)
 
 
+@pytest.mark.slow_except("generic")
 def test_tiles_leave_no_seams(model, camera, noisy):
     """Also under jit and vmap, and with other tiles than those of a plain call."""
     image = noisy(camera[200:231, :421], SIGMA)
@@ -99,6 +103,7 @@ def test_tiles_leave_no_seams(model, camera, noisy):
     assert_close(run(model, image), whole)
 
 
+@pytest.mark.slow_except("generic")
 def test_gradients(model, image, rng):
     weights = rng.normal(size=(24, 28)).astype(np.float32)
 
@@ -117,16 +122,22 @@ def test_gradients(model, image, rng):
     assert any(np.any(leaf) for leaf in jax.tree.leaves(in_model)) != (model._kind == "hard")
 
 
+@pytest.mark.slow_except("generic", "cascade-deep")
 def test_it_lowers_for_accelerators(model):
     def loss(model, x, sigma):
         return model(x, sigma).sum()
 
     step = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
     exported = export.export(step, platforms=["cuda", "tpu"])
-    text = exported(model, jax.ShapeDtypeStruct((24, 28), np.float32), SIGMA).mlir_module()
+    with enable_x64():  # Without it, JAX makes no float64 whatever the code asks for.
+        x = jax.ShapeDtypeStruct((24, 28), np.float32)
+        text = exported(model, x, np.float32(SIGMA)).mlir_module()
     assert "callback" not in text
-    assert "f64" not in [word[-3:] for word in text.replace(">", " ").split() if "tensor<" in word]
-    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
+    # A few numbers may be wide, such as counts, but nothing of the image's size.
+    wide = re.findall(r"tensor<((?:\d+x)+)f64>", text)
+    assert [sides for sides in wide if np.prod([int(n) for n in sides.split("x")[:-1]]) > 99] == []
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products or not re.search("cascade|slice", model._kind)
     assert all("HIGHEST" in line for line in products)
 
 
@@ -143,6 +154,7 @@ def test_saving_and_pickling_keep_it(model, image, tmp_path):
         np.testing.assert_array_equal(run(copy, image), run(model, image))
 
 
+@pytest.mark.slow_except("generic")
 def test_the_layer_starts_from_it(model):
     layer = js.nn.Denoise(model, keep_dtype=True)
     x = jax.ShapeDtypeStruct((2, 9, 9, 3), jnp.bfloat16)
@@ -151,6 +163,7 @@ def test_the_layer_starts_from_it(model):
         np.testing.assert_allclose(ours, given, rtol=5e-7)
 
 
+@pytest.mark.slow_except("generic")
 def test_second_derivatives(name, image, rng):
     """They are finite, also on flat images, and the Hessian is symmetric."""
     model, x = small(name), image[:12, :14]
@@ -171,6 +184,7 @@ def test_second_derivatives(name, image, rng):
     assert one == pytest.approx(other, rel=0.01, abs=1e-3)
 
 
+@pytest.mark.slow_except("generic")
 def test_missing_pixels(model, image, rng):
     """They change nothing else and come back as they were, and a hole's edge is a border."""
     holed = np.pad(image, (0, 165), constant_values=np.nan)
@@ -183,6 +197,7 @@ def test_missing_pixels(model, image, rng):
     np.testing.assert_array_equal(one[valid], other[valid])
 
 
+@pytest.mark.slow
 def test_on_a_mesh(python):
     done = python(
         "-m", "pytest", "-q", "tests/denoisers/on_a_mesh.py", check=False, JAX_NUM_CPU_DEVICES="4"

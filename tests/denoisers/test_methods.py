@@ -34,6 +34,7 @@ def test_mirrored_borders(camera, noisy):
     np.testing.assert_allclose(js.load("generic")(image, 25), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["generic", "garrote", "tv", "bivariate", "weighted-slice", "cascade"]
 )
@@ -60,6 +61,7 @@ def test_agrees_with_scikit_image(name, theirs, wavelet, levels, camera, noisy, 
     assert psnr(ours, clean) == pytest.approx(psnr(expected, clean), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["visu", "sure", "bayes", "bivariate", "neigh", "block", "hybrid"])
 def test_the_stationary_transform_does_better(name, camera, noisy, psnr):
     clean = camera[100:196, 200:296]
@@ -75,6 +77,7 @@ def test_tv_matches_converged_scikit_image(camera, noisy):
     np.testing.assert_allclose(model.replace(iterations=1000)(image, 25), expected, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, *OTHER_DIMENSIONS])
 def test_signals(name, noisy):
     clean = 100 * pywt.data.demo_signal("Blocks", 1001)
@@ -82,6 +85,7 @@ def test_signals(name, noisy):
     assert np.std(js.denoise(noisy(clean, 30), 30, method=model) - clean) < 27
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, "soft", "block", "hybrid", "tv"])
 def test_volumes_beat_their_slices(name, noisy):
     z, y, x = np.ogrid[:20, :23, :25]
@@ -98,6 +102,7 @@ def test_image_methods_say_which_to_use(name):
         js.denoise(np.ones(9), 1, method=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_default_is_the_deep_cascade_and_a_name_keeps_its_model(channels, astronaut, noisy):
     image = noisy(astronaut[:40, :48, :channels], 25)
@@ -108,6 +113,7 @@ def test_the_default_is_the_deep_cascade_and_a_name_keeps_its_model(channels, as
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cascade", "cascade-deep"])
 @pytest.mark.parametrize("picture", ["text", "cell", "grass", "camera"])
 def test_cascade_is_ahead_of_generic(picture, name, noisy, psnr):
@@ -118,6 +124,7 @@ def test_cascade_is_ahead_of_generic(picture, name, noisy, psnr):
         assert psnr(ours, clean) > psnr(theirs, clean), sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cascade", "cascade-deep"])
 def test_cascade_has_no_grid_and_no_bad_border(name, noisy):
     clean = np.add.outer(np.arange(160.0), np.arange(160.0)).astype(np.float32) / 3
@@ -135,6 +142,7 @@ def test_cascade_is_small(name, most, channels):
     assert sum(x.size for x in jax.tree.leaves(js.load(name, channels=channels))) <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_deep_cascade_is_ahead_and_adds_no_error_of_its_own(channels, astronaut, noisy, psnr):
     clean = astronaut[30:190, 150:310, :channels]
@@ -147,6 +155,7 @@ def test_the_deep_cascade_is_ahead_and_adds_no_error_of_its_own(channels, astron
         assert score("cascade-deep", sigma) > psnr(noisy(clean, sigma), clean), sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform",
     [

@@ -27,6 +27,7 @@ def add(grids, number):
     return {"x": grids["x"] + number}
 
 
+@pytest.mark.slow_except("shape[012]")
 @pytest.mark.parametrize("shape", [(8, 8), (40, 200), (136, 88), (56, 72, 80)])
 def test_parts_join_without_a_seam(shape, rng):
     x = rng.random((2, *shape), np.float32)
@@ -79,6 +80,7 @@ def far_sighted(model):
     )
 
 
+@pytest.mark.slow
 def test_a_cascade_gives_one_result_in_parts_in_tiles_and_whole(key, rng):
     model = js.load("cascade-aware").reinitialised(key, stages=5, width=8, coarse_width=8)
     image, sigma = 3 * rng.normal(size=(230, 611)), rng.uniform(0.5, 2, (230, 611))
@@ -93,6 +95,7 @@ def test_a_cascade_gives_one_result_in_parts_in_tiles_and_whole(key, rng):
     np.testing.assert_allclose(run(image, tile=232), whole, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_so_does_the_cascade_for_volumes(key, rng):
     model = js.load("cascade", spatial_dims=3)
     model = far_sighted(model.reinitialised(key, width=8, coarse_width=8, stages=3))

@@ -26,6 +26,7 @@ def run(volume, sigma=SIGMA, **options):
     return np.asarray(js.denoise(volume, sigma, tile=32, **VOLUME, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [10.0, 40.0])
 def test_it_beats_wavelets_and_single_slices(sigma, clean, noisy, psnr):
     volume = noisy(clean, sigma)
@@ -68,6 +69,7 @@ def test_the_name_chooses_it(clean, noisy, tmp_path):
         js.load("cascade-aware", **VOLUME)
 
 
+@pytest.mark.slow
 def test_uneven_noise_goes_to_wavelets_unless_the_cascade_is_named(clean, noisy):
     volume, levels = noisy(clean, SIGMA), np.linspace(20, 30, 32)[None, None]
     wavelets = js.load("bivariate", stationary=True)
@@ -76,6 +78,7 @@ def test_uneven_noise_goes_to_wavelets_unless_the_cascade_is_named(clean, noisy)
         run(volume, levels, method="cascade")
 
 
+@pytest.mark.slow
 def test_gradients(clean, noisy, key, rng):
     model = js.load("cascade", **VOLUME).reinitialised(key, width=4, coarse_width=4, stages=2)
     volume = noisy(clean[:5, :9, :10], SIGMA)
@@ -84,8 +87,8 @@ def test_gradients(clean, noisy, key, rng):
     def total(model, x, sigma):
         return (model(x, sigma, **VOLUME) * weights).sum()
 
-    value, slopes = jax.jit(jax.value_and_grad(total, (0, 1, 2)))(model, volume, SIGMA)
-    assert all(np.isfinite(leaf).all() and leaf.any() for leaf in jax.tree.leaves(slopes))
+    value, gradients = jax.jit(jax.value_and_grad(total, (0, 1, 2)))(model, volume, SIGMA)
+    assert all(np.isfinite(leaf).all() and leaf.any() for leaf in jax.tree.leaves(gradients))
     # The units rule fixes the derivatives along a constant, and along (x, σ).
-    assert slopes[1].sum() == pytest.approx(weights.sum(), abs=0.01)
-    assert np.vdot(slopes[1], volume) + slopes[2] * SIGMA == pytest.approx(value, abs=1)
+    assert gradients[1].sum() == pytest.approx(weights.sum(), abs=0.01)
+    assert np.vdot(gradients[1], volume) + gradients[2] * SIGMA == pytest.approx(value, abs=1)

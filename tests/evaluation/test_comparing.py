@@ -50,6 +50,7 @@ def test_a_function_sees_the_denoisers_noise_in_the_callers_axes(noise, rng, key
     assert result.denoisers["a"][result.sigmas[0]] is spoiler
 
 
+@pytest.mark.slow
 def test_the_first_draw_is_that_of_a_single_one(swept, crops, key, psnr):
     noisy = js.noise.Gaussian().corrupt(jax.random.fold_in(key, 2), crops[2], 30)
     scores = swept[0].per_image("blur")
@@ -57,6 +58,7 @@ def test_the_first_draw_is_that_of_a_single_one(swept, crops, key, psnr):
     np.testing.assert_allclose(swept[0].curve("blur"), scores.mean((1, 2)))
 
 
+@pytest.mark.slow
 def test_the_interval_is_that_of_a_paired_t_test(swept):
     result = swept[0]
     test = stats.ttest_rel(*(result.per_image(n).mean(-1) for n in ("mine", "generic")), axis=1)
@@ -83,6 +85,7 @@ def test_coverage(law, images, least, rng):
     assert least < np.mean((low < 0.3) & (high > 0.3)) < 0.96
 
 
+@pytest.mark.slow
 def test_the_files(swept):
     result, out = swept
 
@@ -99,6 +102,7 @@ def test_the_files(swept):
     assert (out / "tables.md").read_text("utf-8").startswith(result.table())
 
 
+@pytest.mark.slow
 def test_the_page_answers_the_question(swept):
     result, out = swept
     page = re.sub(r'src="[^"]*"', "", (out / "report.html").read_text("utf-8"))
@@ -110,6 +114,7 @@ def test_the_page_answers_the_question(swept):
     assert "<th>draws of noise</th><td>2</td>" in page
 
 
+@pytest.mark.slow
 def test_a_folder_reads_back(swept):
     result, found = swept[0], js.load_sweep(swept[1])
     assert (found.rows, found.seconds, repr(found)) == (result.rows, result.seconds, repr(result))

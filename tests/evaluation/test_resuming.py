@@ -61,6 +61,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_changed_code_is_refused_by_a_folder_and_rescored_without(kind, run, tmp_path, monkeypatch):
     first = run(KINDS[kind](0.5), tmp_path)
@@ -102,6 +103,7 @@ def test_resuming_tries_a_few_images_at_every_sigma(run, tmp_path):
         run(method, tmp_path, [1, 2], repeats=2)
 
 
+@pytest.mark.slow
 def test_a_fit_that_was_never_scored_is_checked_too(run, tmp_path, monkeypatch):
     def model(factor):
         return js.compose(functools.partial(times, factor=factor), transform=HAAR, gain=0.5)
@@ -116,6 +118,7 @@ def test_a_fit_that_was_never_scored_is_checked_too(run, tmp_path, monkeypatch):
 def test_unchanged_code_is_not_compiled_again(run, compilations):
     model = KINDS["closure"](0.3)
     run(model, None)
+    assert [name for name in compilations if "scores" in name]
     compilations.clear()
     run(model, None, [2])
     assert not [name for name in compilations if "scores" in name]

@@ -53,6 +53,7 @@ def test_more_sigmas_compile_nothing(crops, key, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "sigmas"), [("speckle", [0.1, 0.3]), ("poisson", [10, 30])])
 def test_other_noise(noise, sigmas, crops, key):
     methods = {
@@ -67,6 +68,7 @@ def test_other_noise(noise, sigmas, crops, key):
     assert np.all(result.curve("generic") > result.curve("none") + 2)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_the_same_numbers(run, tmp_path):
     def kill(name, sigma):
         if sigma == 20:
@@ -97,6 +99,7 @@ def test_a_killed_run_resumes_with_the_same_numbers(run, tmp_path):
             run(out=tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_names_stay_text(crops, key, tmp_path):
     names = ["<script>alert(1)</script>", '=1+1,"x"', r"$\frac$ ../up"]
     js.sweep(
@@ -120,6 +123,7 @@ def test_names_stay_text(crops, key, tmp_path):
         ]
 
 
+@pytest.mark.slow
 def test_an_edited_rule_is_another_setting(crops, key, tmp_path):
     first = js.compose(lambda w: w / 2, transform=js.transforms.Haar(levels=1))
     second = first.replace(rule=lambda w: w / 3)
@@ -128,6 +132,7 @@ def test_an_edited_rule_is_another_setting(crops, key, tmp_path):
         js.sweep({"mine": second}, crops[:1], [5], key=key, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_version_1_folder_opens(key, tmp_path):
     """The folder stands for users' results: never regenerate it."""
     folder = shutil.copytree(Path(__file__).parent / "sweep-v1", tmp_path / "old")

@@ -19,6 +19,7 @@ def model():
     return js.load("soft", levels=1, threshold=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KEYS)
 def test_every_key_type(kind, model, crops, noisy):
     make = KEYS[kind]
@@ -42,6 +43,7 @@ def test_what_is_no_key(key, model, crops):
         js.fit(model, crops, sigmas=[25], key=jax.random.split(jax.random.key(0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [

@@ -6,6 +6,7 @@ import skimage.data
 import jaxshrink as js
 
 
+@pytest.mark.slow
 def test_blind_is_as_good_as_clean(camera, noisy, key, psnr):
     image, start = noisy(camera, 25), js.load("per-scale", lambda1=[1.0] * 4, lambda2=[1.5] * 4)
     blind = js.fit_blind(start, image, key=key)
@@ -14,6 +15,7 @@ def test_blind_is_as_good_as_clean(camera, noisy, key, psnr):
     assert psnr(blind.denoiser(image, 25), camera) > psnr(sighted.denoiser(image, 25), camera) - 0.1
 
 
+@pytest.mark.slow
 def test_the_risk_estimate_moves_a_kink_and_tracks_the_error(camera, noisy, key):
     clean = camera[:256, 128:384]
     image = noisy(clean, 25)
@@ -24,6 +26,7 @@ def test_the_risk_estimate_moves_a_kink_and_tracks_the_error(camera, noisy, key)
     )
 
 
+@pytest.mark.slow
 def test_a_large_model_adapts(noisy, key, psnr):
     clean = skimage.data.brick()[:128, :128].astype(np.float32)
     image, start = (

@@ -54,6 +54,7 @@ def test_a_change_is_refused_and_a_new_spelling_is_not(train, tmp_path):
     assert (again.denoiser.less, steps) == (first.denoiser.less, [])
 
 
+@pytest.mark.slow
 def test_another_loss_function_is_refused(train):
     train(loss=lambda a, b: abs(a - b))
     with pytest.raises(ValueError, match="another rule or loss"):
@@ -78,6 +79,7 @@ OTHER_OPTIMIZERS = {
 }
 
 
+@pytest.mark.slow_except("late-schedule")
 @pytest.mark.parametrize("other", OTHER_OPTIMIZERS)
 def test_optimisers_are_told_apart_by_what_they_do(other, train):
     same = adam_whose_rate_falls_at(99) if other == "late-schedule" else optax.adam(0.05)
@@ -87,6 +89,7 @@ def test_optimisers_are_told_apart_by_what_they_do(other, train):
     assert train(SHARED, optimizer=same, steps=10).denoiser.less == first.denoiser.less
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize(
     "make", [optax.lbfgs, lambda: optax.noisy_sgd(0.1, key=jax.random.key(0))], ids=["lbfgs", "key"]

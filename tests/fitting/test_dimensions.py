@@ -19,6 +19,7 @@ def wiener_start(dims):
     return js.compose(linear, transform=transform, gain=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dims", SHAPES)
 def test_every_kind_of_fit_finds_the_wiener_gain(dims, key, rng):
     """A white signal of variance 3 under unit noise keeps 3/4 of each detail."""
@@ -33,6 +34,7 @@ def test_every_kind_of_fit_finds_the_wiener_gain(dims, key, rng):
     np.testing.assert_allclose([result.denoiser.gain for result in results], 0.75, atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dims", SHAPES)
 def test_a_sweep_scores_as_pywavelets_does(dims, key, rng, tmp_path):
     def theirs(noisy, sigma):
@@ -53,6 +55,7 @@ def test_a_sweep_scores_as_pywavelets_does(dims, key, rng, tmp_path):
     assert (tmp_path / "crops.png").exists()
 
 
+@pytest.mark.slow
 def test_a_large_model_adapts_to_a_signal(key, rng):
     def rule(w, gains):
         return gains.mean() * w
@@ -63,6 +66,7 @@ def test_a_large_model_adapts_to_a_signal(key, rng):
     assert result.denoiser.gains.mean() == pytest.approx(0.75, abs=0.12)
 
 
+@pytest.mark.slow
 def test_signals_are_never_taken_for_an_image_in_silence(key, rng):
     signals, model = rng.normal(size=(2, 32)).cumsum(-1), js.load("soft", levels=1)
     calls = [

@@ -11,6 +11,7 @@ def small_cascade(key):
     return js.load("cascade").reinitialised(key, stages=1, width=8, coarse_width=4)
 
 
+@pytest.mark.slow
 def test_the_two_lbfgs_agree_from_different_starts(crops, key):
     results = [
         js.fit(js.load("generic", levels=3, **start), crops, sigmas=[25], key=key, optimizer=name)
@@ -32,11 +33,13 @@ def test_the_fit_finds_the_closed_form_wiener_gain(key, rng):
     assert float(result.denoiser.gain) == pytest.approx(0.75, abs=0.02)
 
 
+@pytest.mark.slow
 def test_chunks_change_nothing_and_a_new_sigma_compiles_nothing(crops, key, compilations):
     images, model = [*crops, crops[0][:40]], js.load("per-scale", levels=2)
     one, three = (js.fit(model, images, sigmas=[10, 30], key=key, chunk_size=n) for n in (1, 3))
     np.testing.assert_allclose(one.losses[[0, -1]], three.losses[[0, -1]], rtol=1e-4)
     assert np.all((one.denoiser.lambda2 >= one.denoiser.lambda1) & (one.denoiser.lambda1 > 0))
+    assert [name for name in compilations if "chunk_sum" in name]
     compilations.clear()
     js.fit(model, images, sigmas=[11, 31], key=key, chunk_size=1)
     assert not [name for name in compilations if "chunk_sum" in name or "scan" in name]
@@ -61,6 +64,7 @@ def test_a_users_rule_with_a_jump_fits_all_its_parameters(crops, key):
     assert fitted.gain > 0.7
 
 
+@pytest.mark.slow
 def test_failure_to_converge_is_reported(crops, key):
     with pytest.warns(RuntimeWarning, match="raise steps"):
         result = js.fit(js.load("generic", levels=3, alpha=1), crops, sigmas=[25], key=key, steps=1)
@@ -79,6 +83,7 @@ def test_least_squares(name, crops, key):
         assert result.losses[1] * 25**2 == pytest.approx(error, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_descent_trains_validates_and_resumes(crops, key, tmp_path):
     def train(path, stop_at=None, **changes):
         def progress(step, loss):
@@ -134,6 +139,7 @@ def test_bad_input(changes, message, key):
         js.fit(**arguments)
 
 
+@pytest.mark.slow
 def test_per_scale_finds_one_optimum_from_any_start(crops, key):
     def fitted(start, sigma):
         return js.fit(start, crops, sigmas=[sigma], key=key)

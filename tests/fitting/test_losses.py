@@ -28,6 +28,7 @@ def pair(camera, noisy):
     return clean, noisy(clean, 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["lbfgs", "optax-lbfgs", "search", "descent"])
 @pytest.mark.parametrize("loss", TRUTHS)
 def test_each_optimiser_finds_each_losss_minimum(loss, optimizer, pair, key):
@@ -47,6 +48,7 @@ def test_each_optimiser_finds_each_losss_minimum(loss, optimizer, pair, key):
     assert truth(result.denoiser.threshold) == pytest.approx(least, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_function_gets_the_callers_axes_and_need_not_be_hashable(key, rng):
     class Loss:
         __hash__ = None
@@ -60,6 +62,7 @@ def test_a_function_gets_the_callers_axes_and_need_not_be_hashable(key, rng):
     assert shapes == {((2, 32), (2, 32))}
 
 
+@pytest.mark.slow
 def test_a_changed_closure_is_not_answered_from_compiled_code(pair, key):
     def loss(restored, clean):
         return weight * abs(restored - clean)
@@ -70,6 +73,7 @@ def test_a_changed_closure_is_not_answered_from_compiled_code(pair, key):
     assert firsts[1] == pytest.approx(3 * firsts[0])
 
 
+@pytest.mark.slow
 def test_slice_rules_leave_least_squares_for_another_loss(pair, key):
     model, options = js.load("slice", size=2), {"sigmas": 20, "key": key, "loss": "l1"}
     assert len(js.fit(model, pair[:1], steps=3, batch_size=1, **options).losses) == 3
@@ -77,6 +81,7 @@ def test_slice_rules_leave_least_squares_for_another_loss(pair, key):
         js.fit(model, pair[:1], optimizer="least-squares", **options)
 
 
+@pytest.mark.slow
 def test_ssim_warns_of_a_guessed_range(pair, key):
     with pytest.warns(UserWarning, match="data_range") as caught:
         js.fit(START, pair[:1], sigmas=20, key=key, loss="ssim")

@@ -15,6 +15,7 @@ def captures(crops, noisy):
     return [noisy(clean, 10 * (i + 1), i) for i, clean in enumerate(crops)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sigmas", "noise"),
     [(None, "gaussian"), ([10, 20, 30], "gaussian"), (20, "gaussian"), (None, "speckle")],

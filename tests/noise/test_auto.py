@@ -36,6 +36,7 @@ def photograph(colour, key):
     return np.asarray(js.noise.Camera().corrupt(key, colour, 12.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [5, 25, 50])
 def test_white_noise_is_removed_as_gaussian(sigma, grey, colour, noisy):
     for clean, axes in [(grey, {}), (colour, COLOUR)]:
@@ -62,7 +63,7 @@ def test_the_spectrum_is_that_of_the_noise(grey):
 def test_more_is_removed_than_is_found_if_a_camera_has_smoothed(radius, sigma, margin, finer):
     kernel = gaussian_filter(np.pad([[1.0]], 7), radius)
     knots = np.array([[0.0, 255]] * 3)
-    curves = Curves(knots, level=np.ones((3, 2)), bias=np.full((3, 2), 0.1))
+    curves = Curves(knots, sigma=np.ones((3, 2)), bias=np.full((3, 2), 0.1))
     found = Profile(np.full(3, sigma), np.stack([kernel / np.linalg.norm(kernel)] * 3), curves)
     told, frequency = found.to_remove(), np.array([0, 0.1, 0.2])
     levels = [p.sigma[0] * p.spectrum(frequency)[:, 0] ** 0.5 for p in (told, found)]
@@ -72,6 +73,7 @@ def test_more_is_removed_than_is_found_if_a_camera_has_smoothed(radius, sigma, m
     np.testing.assert_allclose(told.sigma[0] * told.curves.bias, 0 if finer else 0.1 * sigma)
 
 
+@pytest.mark.slow
 def test_the_level_follows_the_brightness(grey, rng, psnr):
     image = 2.0 * rng.poisson(grey / 2)
     found = js.estimate_noise(image)
@@ -81,6 +83,7 @@ def test_the_level_follows_the_brightness(grey, rng, psnr):
     assert psnr(js.denoise(image), grey) > psnr(js.denoise(image, noise="gaussian"), grey) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "generic", "tv"])
 def test_a_photograph_is_denoised_by_any_method(method, photograph, colour, psnr):
     ours, white = (
@@ -89,6 +92,7 @@ def test_a_photograph_is_denoised_by_any_method(method, photograph, colour, psnr
     assert psnr(ours, colour) > psnr(white, colour) + 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "least"),
     [("chelsea", 38), ("coffee", 38), ("text", 38), ("gravel", 38), ("grass", 33)],
@@ -98,6 +102,7 @@ def test_clean_pictures_are_left_nearly_alone(name, least, psnr):
     assert psnr(js.denoise(picture, **COLOUR if picture.ndim == 3 else {}), picture) > least
 
 
+@pytest.mark.slow
 def test_units_tiles_and_batches(photograph):
     expected = js.denoise(photograph, **COLOUR)
     for a, b in [(1 / 255, 0), (64.0, -3000.0), (1e-12, 1e-10)]:
@@ -107,6 +112,7 @@ def test_units_tiles_and_batches(photograph):
     np.testing.assert_allclose(batch, np.stack([0 * expected, expected]), atol=0.01)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad(grey, noisy):
     clean = grey[:64, :64]
     mosaic = clean * np.tile([[0.5, 1], [1, 0.6]], (32, 32))
@@ -123,6 +129,7 @@ def test_jit_vmap_and_grad(grey, noisy):
     assert np.isfinite(gradients).all()
 
 
+@pytest.mark.slow
 def test_it_is_reused_for_other_frames(grey, key):
     first, second = (grey + blurred_noise(grey.shape, 10, seed) for seed in (0, 1))
     found = js.estimate_noise(first)
@@ -144,6 +151,7 @@ def test_it_prints(photograph):
     assert {"brightness", "red-blue", "pixel"} <= {line.split()[0] for line in lines}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["auto", "gaussian", "poisson", "speckle", "rician"])
 def test_strength(noise, grey):
     image = grey + blurred_noise(grey.shape, 6) + 40
@@ -157,6 +165,7 @@ def test_strength(noise, grey):
         js.denoise(image, strength=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigmas", [(5, 5, 25), (30, 4, 30), (5, 25), (4, 4, 4, 20)])
 def test_channels_with_unequal_noise(sigmas, colour, rng):
     clean = colour[..., np.arange(len(sigmas)) % 3]
@@ -164,6 +173,7 @@ def test_channels_with_unequal_noise(sigmas, colour, rng):
     assert np.all(np.std(result - clean, (0, 1)) < np.minimum(0.95 * np.array(sigmas), 11))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0, 77])
 @pytest.mark.parametrize("empty", [[2], [0, 2]])
 def test_a_constant_channel_stays(empty, value, colour, noisy):
@@ -174,6 +184,7 @@ def test_a_constant_channel_stays(empty, value, colour, noisy):
     assert np.std(result[..., 1] - colour[..., 1]) < 15 * 2 / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(192, 192), (191, 187)])
 def test_a_bayer_frame(shape, colour, noisy):
     row, column = np.indices(shape)

@@ -49,6 +49,7 @@ def test_each_band_is_shrunk_by_its_own_level(key):
     np.testing.assert_allclose(result, pywt.iswt([low, *shrunk], "db2"), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_knowing_the_spectrum_helps(name, clean, key, psnr):
     for kernel in (BLUR, STRIPES):
@@ -65,6 +66,7 @@ def test_the_level_of_correlated_noise_is_estimated(kernel, camera, key):
     assert found["sigma"] == pytest.approx(20, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_a_map_beats_its_mean(name, clean, rng, psnr):
     sigma = np.geomspace(3, 50, 96)[None]
@@ -76,6 +78,7 @@ def test_a_map_beats_its_mean(name, clean, rng, psnr):
     np.testing.assert_array_equal(kept, image[:, :40].astype(np.float32))
 
 
+@pytest.mark.slow
 def test_an_even_map_is_a_number_whatever_the_tiling(astronaut, rng):
     image, model = astronaut[:40, 200:250], js.load("bayes", levels=2, wavelet="db2")
     even = model(image, np.full((40, 50, 1), 20.0), channel_axis=-1)
@@ -102,6 +105,7 @@ def test_a_method_refuses_what_it_cannot_use(method, clean):
         js.denoise(clean, clean, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [(), (3,)])
 def test_a_cameras_noise_has_its_level_and_is_correlated(channels):
     clean = np.full((96, 100, *channels), 120.0)
@@ -115,6 +119,7 @@ def test_a_cameras_noise_has_its_level_and_is_correlated(channels):
     assert np.mean(abs(255 * scaled - clean - noise)) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [Correlated(BLUR), "camera"])
 def test_fit_and_sweep_take_them(noise, crops, key):
     start = js.compose(js.rules.soft, transform=Haar(levels=2), threshold=0.1)

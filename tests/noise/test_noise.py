@@ -74,7 +74,7 @@ def test_photon_noise(peak, read, given, camera, rng, psnr):
 @pytest.mark.parametrize("known", [{}, {"offset": 100.0}, {"read_noise": 6.0}, {"gain": 4.0}])
 def test_photon_noise_is_estimated(known, camera, rng):
     image = 4 * rng.poisson(camera / 4) + 100 + 6 * rng.normal(size=camera.shape)
-    found = describe(Poisson(**known), image[None], None).found
+    found = describe(Poisson(**known), image[None], None).parameters
     gain, offset, read = (float(found[name]) for name in ("gain", "offset", "read_noise"))
     variance = gain * (np.array([130, 300]) - offset) + read**2
     np.testing.assert_allclose(variance, [4 * 30 + 36, 4 * 200 + 36], rtol=0.06)

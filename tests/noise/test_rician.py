@@ -35,10 +35,11 @@ def test_the_transform_stabilises_and_its_inverse_is_unbiased(signal):
 
 @pytest.mark.parametrize(("background", "tolerance"), [(0, 0.01), (20, 0.08), (100, 0.04)])
 def test_the_level_is_estimated(background, tolerance, ball, rng):
-    found = describe(Rician(), magnitude(ball + background, 15, rng)[None], None).found
+    found = describe(Rician(), magnitude(ball + background, 15, rng)[None], None).parameters
     assert float(found["sigma"]) == pytest.approx(15, rel=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [20.0, None])
 def test_dark_regions_lose_their_bias(sigma, ball, rng, psnr):
     volume = magnitude(ball, 20, rng)

@@ -42,6 +42,7 @@ def assert_same_denoiser(ours, theirs):
     jax.tree.map(np.testing.assert_array_equal, ours, theirs)
 
 
+@pytest.mark.slow_except("*-generic", "*-cascade-deep", "*-composed-haar")
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(("release", "name"), stored(ARRAYS, "output"))
 def test_a_saved_denoiser_gives_the_same_result(release, name):
@@ -49,6 +50,7 @@ def test_a_saved_denoiser_gives_the_same_result(release, name):
     np.testing.assert_allclose(result, ARRAYS[release][f"output/{name}"], atol=2e-3)
 
 
+@pytest.mark.slow_except("*-default")
 @pytest.mark.parametrize(("release", "name"), stored(ARRAYS, "call"))
 def test_a_call_by_name_gives_the_same_result(release, name):
     np.testing.assert_allclose(freeze.calls()[name](), ARRAYS[release][f"call/{name}"], atol=5e-3)
@@ -92,6 +94,7 @@ def test_a_pickled_coupled_rule_is_todays():
     assert unpickled("0d37937", "other/coupled").rule == js.rules.coupled(js.rules.fab)
 
 
+@pytest.mark.slow
 @each_release
 def test_a_half_finished_sweep_resumes(release, tmp_path):
     folder = shutil.copytree(HERE / release / "sweep", tmp_path / "sweep")
@@ -109,6 +112,7 @@ def test_a_finished_sweep_opens():
     assert list(result.denoisers["mine"]) == [10, 30]
 
 
+@pytest.mark.slow_except("0d37937-training")
 @pytest.mark.parametrize(
     ("release", "name"),
     [("93a3a1f", "training"), ("0d37937", "training"), ("0d37937", "own-optimizer")],
@@ -125,6 +129,7 @@ def test_a_half_finished_checkpoint_resumes(release, name, tmp_path):
     np.testing.assert_allclose(result.losses, ARRAYS[release][name], rtol=1e-3)
 
 
+@pytest.mark.slow_except("*-generic")
 @pytest.mark.parametrize(
     ("release", "name"),
     [(r, name) for name in freeze.LAYERS for r in RELEASES if name in INTERFACE[r]["layers"]],

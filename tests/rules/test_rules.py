@@ -96,13 +96,14 @@ def test_block_choice_finds_the_clusters_and_a_low_error(cluster, side, rng):
     signal = support * rng.normal(size=(128, 128)) * (8 if cluster == 1 else 1.5)
     w, sides = jnp.asarray(signal + rng.normal(size=signal.shape)), (1, 2, 4)
     counts = jnp.stack([_risk.block_histogram(w, jnp.ones(w.shape, bool), s, 1) for s in sides])
-    index, limit = _risk.block_choice(counts, [s * s for s in sides])
+    index, limit = _risk.block_choice(1.0 * counts, [s * s for s in sides])
     assert sides[index] == side
     energy = np.asarray(_risk.block_energy(w, side, 1))
     error = lambda t: np.mean((np.asarray(w) * np.maximum(1 - t / energy, 0) - signal) ** 2)  # noqa: E731
     assert error(float(limit)) < 1.05 * min(map(error, np.linspace(0.1, 4, 60) * side**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",
     [

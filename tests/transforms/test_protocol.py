@@ -20,6 +20,7 @@ TRANSFORMS = [
 each = pytest.mark.parametrize("transform", TRANSFORMS, ids=lambda t: type(t).__name__)
 
 
+@pytest.mark.slow
 @each
 def test_any_axes_and_complex_input(transform, rng):
     axes = (2, 0)[: transform.spatial_dims]
@@ -61,6 +62,7 @@ def test_bad_axes(make):
         make()
 
 
+@pytest.mark.slow
 @each
 def test_noise_levels_are_those_of_simulated_noise(transform, rng):
     dims = transform.spatial_dims

@@ -45,6 +45,7 @@ def test_swt_matches_pywavelets(wavelet, shape, rng):
     assert_same(ours, pywt.swtn(x, wavelet, 2, trim_approx=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", MODES)
 @pytest.mark.parametrize("shape", [(1, 1), (3, 50), (2, 7, 5)])
 @pytest.mark.parametrize("kind", [Haar, lambda **options: SWT("db2", **options)])

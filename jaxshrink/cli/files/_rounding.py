@@ -64,12 +64,12 @@ class RoundingCheck:
         if valid is not None and not valid.any():
             return
         step = abs(unit.picture.scale[0]) if unit.picture.scale else 1
-        level = sigma or _rms(noisy - exact, valid)
+        sigma = sigma or _rms(noisy - exact, valid)
         # The probe costs a tile's time, so a stack's units are skipped unless much less noisy.
-        if not 0 < level < min(_MANY_STEPS * step, self._least_probed / 2):
+        if not 0 < sigma < min(_MANY_STEPS * step, self._least_probed / 2):
             return
-        self._least_probed = level
-        added, left = _rms(rounded - exact, valid), _noise_left(exact, level, valid, run)
+        self._least_probed = sigma
+        added, left = _rms(rounded - exact, valid), _noise_left(exact, sigma, valid, run)
         if added > left:
             self.warning = (
                 f"rounding to {pixels.dtype.name} adds an error of {added:.2g}, more than the "
@@ -77,10 +77,10 @@ class RoundingCheck:
             )
 
 
-def _noise_left(result: np.ndarray, level: float, valid: np.ndarray | None, run: Denoise) -> float:
+def _noise_left(result: np.ndarray, sigma: float, valid: np.ndarray | None, run: Denoise) -> float:
     """The truth is unknown. So take the result for it, add noise, and see what stays."""
-    noise = np.random.default_rng(0).normal(0, level, result.shape).astype(result.dtype)
-    return _rms(run(result + noise, level, valid) - result, valid)
+    noise = np.random.default_rng(0).normal(0, sigma, result.shape).astype(result.dtype)
+    return _rms(run(result + noise, sigma, valid) - result, valid)
 
 
 def _rms(values: np.ndarray, valid: np.ndarray | None) -> float:

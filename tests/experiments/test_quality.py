@@ -1,0 +1,81 @@
+"""The experiments that measure our own methods' quality, on tiny input."""
+
+import pytest
+import skimage.data
+
+from tests.experiments.commands import assert_drawn, by_name, module, run, table
+
+pytestmark = pytest.mark.slow
+
+
+def test_quality(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(module("quality"), "UNLIKE", {"text": ("text",)})
+    run("quality", tmp_path, "--data", data, "--methods", "generic")
+    grey, colour, apart = table(tmp_path / "benchmarks.md")
+    for row in (grey, colour):
+        assert row["σ = 15"] > row["σ = 25"] > row["σ = 50"] > 20
+        assert row["25, estimated"] == pytest.approx(row["σ = 25"], abs=0.5)
+    assert apart["σ = 25"] < colour["σ = 25"]
+    wide = by_name(tmp_path / "generalisation.md")
+    assert wide["every fourth of BSD68"]["σ = 25"] == pytest.approx(grey["σ = 25"], abs=0.011)
+    assert wide["text"]["σ = 2"] > wide["text"]["σ = 100"]
+
+
+def test_noise_level(data, tmp_path):
+    run("noise_level", tmp_path, "--data", data)
+    errors = by_name(tmp_path / "noise-level.md")
+    assert list(errors) == ["jaxshrink", "scikit-image"]
+    assert all(0 < row["σ = 50"] < 10 for row in errors.values())
+
+
+def test_real_noise(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(module("real_noise"), "WHITE_SIGMAS", (25,))
+    run("real_noise", tmp_path, "--data", data)
+    [lab] = table(tmp_path / "real-test.md")
+    assert (lab["set"], lab["images"]) == ("Lab", 1)
+    assert lab["auto"] > max(lab["gaussian"], lab["noisy"]) + 1
+    assert [row["least"] > 30 for row in table(tmp_path / "clean.md")] == [True, True]
+    assert [abs(row["σ = 25"]) < 0.5 for row in table(tmp_path / "white.md")] == [True, True]
+    assert_drawn(tmp_path, "real-test")
+
+
+def test_coloured_noise(data, tmp_path, monkeypatch):
+    kernels = module("coloured_noise").KERNELS
+    monkeypatch.setattr(module("coloured_noise"), "KERNELS", {"blur": kernels["blur, 3×5"]})
+    run("coloured_noise", tmp_path, "--data", data, "--images", 1)
+    [row] = table(tmp_path / "coloured.md")
+    noisy_psnr = 24.6
+    assert min(row["cascade"], row["weighted-slice"], row["estimated"]) > noisy_psnr + 1
+    assert row["cascade"] > row["taken for white"]
+
+
+def test_noise_pictures(tmp_path, monkeypatch):
+    # With one size of grey and one of colour, there is less to compile.
+    monkeypatch.setattr(skimage.data, "grass", lambda: skimage.data.camera()[:256])
+    monkeypatch.setattr(skimage.data, "page", skimage.data.grass)
+    run("noise_pictures", tmp_path)
+    assert_drawn(tmp_path, "before-after", "noise-profile", "textures")
+
+
+def test_cascade_pictures(tmp_path):
+    run("cascade_pictures", tmp_path)
+    assert_drawn(tmp_path, "cascade-gains")
+
+
+def test_blind(tmp_path, camera, monkeypatch):
+    monkeypatch.setattr(module("blind"), "CASES", [("per-scale", "camera"), ("garrote", "camera")])
+    monkeypatch.setattr(skimage.data, "camera", lambda: camera[60:188, 180:308])
+    run("blind", tmp_path)
+    per_scale, garrote = table(tmp_path / "blind.md")
+    assert per_scale["fitted blind"] == pytest.approx(
+        per_scale["fitted to the clean image"], abs=0.3
+    )
+    assert garrote["fitted blind"] > garrote["as shipped"] - 0.1 > 25
+
+
+def test_plug_and_play_beats_wiener_deconvolution(tmp_path):
+    run("inverse_problems", tmp_path, "--steps", 40, "--crop", 64)
+    psnr = {(r["task"], r["method"]): r["PSNR (dB)"] for r in table(tmp_path / "inverse.md")}
+    assert psnr["deblurring", "trained"] > psnr["deblurring", "tuned Wiener"]
+    assert psnr["inpainting", "trained"] > psnr["inpainting", "plug and play"]
+    assert_drawn(tmp_path, "deblurring", "inpainting")
