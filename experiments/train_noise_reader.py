@@ -16,9 +16,11 @@ from jaxshrink.cli import check_choice, say
 from jaxshrink.data import content_digest
 from jaxshrink.fitting import default_optimizer
 from jaxshrink.noise.estimation import features, network
-from jaxshrink.pretrained import FOLDER, save_noise_estimator
+from jaxshrink.pretrained import FOLDER
+from jaxshrink.storage import write_archive
 
 SIDE, BATCH, HELD_OUT = 224, 32, 400
+WIDTH, HEADS = 64, 4
 # The odds of each of KINDS.
 MIX = {"grey": (0.2, 0.3, 0.24, 0.06, 0.2), "colour": (0.6, 0.06, 0.15, 0.06, 0.13)}
 # Noise below this level, of 255, is as good as none.
@@ -109,10 +111,32 @@ def errors(weights: Any, found: features.Features, truth: Truth) -> Any:
     )
 
 
+def layer_shapes(channels: int) -> dict[str, tuple[int, int]]:
+    """Each layer's inputs and outputs. Its matrix has one more row, for the bias."""
+    cells, width = channels * features.GROUPS**2, WIDTH
+    return {
+        "embed": (cells + features.STATISTICS * channels, width),
+        "first_attend": (width, HEADS),
+        "first_pool": (HEADS * width, width),
+        "first_update": (2 * width, width),
+        "second_attend": (width, HEADS),
+        "second_pool": (HEADS * width, width),
+        "second_update": (2 * width, width),
+        "trust": (width, cells),
+        "vote": (width, cells),
+        "summarise": (2 * width + cells, 2 * width),
+        "whole": (2 * width, cells + 1),
+        "knot_trust": (width, channels),
+        "knot": (3 * width + 2 * features.STATISTICS + 4 + channels, width),
+        "knot_update": (width, width),
+        "knot_out": (width, 2),
+    }
+
+
 def train(training: Any, validation: Any, steps: int) -> tuple[Any, list[float]]:
     rng, channels = np.random.default_rng(0), training[0].gains.shape[1]
     weights = {}
-    for name, (inputs, outputs) in network.layer_shapes(channels).items():
+    for name, (inputs, outputs) in layer_shapes(channels).items():
         spread = 0.1 if name in ("vote", "whole", "knot_out") else 1
         weights[name] = np.float32(rng.normal(size=(inputs + 1, outputs)) * spread / inputs**0.5)
     optimizer = default_optimizer(3e-3, steps)
@@ -173,7 +197,9 @@ def run(
             "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
             "validation_errors": scores,
         }
-        save_noise_estimator(out, name, weights, notes)
+        write_archive(
+            out / f"reader-{name}.safetensors", "noise-reader", 1, {"notes": notes}, weights
+        )
 
 
 if __name__ == "__main__":

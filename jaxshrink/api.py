@@ -9,14 +9,7 @@ from jaxtyping import Array, ArrayLike
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel
 from jaxshrink.pretrained import for_data, for_uneven_noise, noise_model
-from jaxshrink.runtime import (
-    Input,
-    Job,
-    checked_sigma,
-    fill_missing,
-    measure_noise,
-    restore,
-)
+from jaxshrink.runtime import Input, Job, checked_sigma, fill_missing, measure_noise, restore
 
 __all__ = ["denoise", "estimate_noise", "estimate_sigma"]
 
@@ -107,7 +100,7 @@ def estimate_noise(
             "them, or check channel_axis and spatial_dims"
         )
     [(_, item)] = (given if given.on_host else given.for_device()).items()
-    return cast(Estimating, noise_model("auto")).measure(*fill_missing(item))
+    return cast(Estimating, noise_model("auto")).measure(*fill_missing(item.image, item.valid))
 
 
 def estimate_sigma(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxshrink as js
-from jaxshrink.runtime._missing import filled
+from jaxshrink.runtime import fill_missing
 
 MODEL = js.load("bayes", levels=2, wavelet="haar")
 
@@ -14,8 +14,8 @@ def test_a_hole_mirrors_like_a_border(rng):
     inner = rng.normal(size=(2, 3, 5)).astype(np.float32)
     widths = [(0, 0), (7, 2), (1, 12)]
     image, valid = np.pad(inner, widths, constant_values=np.nan), np.pad(inner == inner, widths)
-    for fill in (filled, jax.jit(filled)):
-        np.testing.assert_array_equal(fill(image, valid), np.pad(inner, widths, "symmetric"))
+    for fill in (fill_missing, jax.jit(fill_missing)):
+        np.testing.assert_array_equal(fill(image, valid)[0], np.pad(inner, widths, "symmetric"))
 
 
 @pytest.mark.slow

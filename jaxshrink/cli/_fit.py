@@ -5,12 +5,11 @@ from typing import Annotated, Any
 import tyro
 
 from jaxshrink.cli import _terminal
-from jaxshrink.cli._imported import method_named
-from jaxshrink.cli._options import ClusterOptions, NoiseOptions
+from jaxshrink.cli._options import ClusterOptions, DataOptions, NoiseOptions, method_named
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Fit(ClusterOptions, NoiseOptions):
+class Fit(ClusterOptions, NoiseOptions, DataOptions):
     """Fit or fine-tune a method on your images, and save it for --method."""
 
     images: tyro.conf.Positional[str]
@@ -31,10 +30,6 @@ class Fit(ClusterOptions, NoiseOptions):
     """For ssim and the default sigmas. By default that of 8- or 16-bit files, else their span."""
     blind: bool = False
     """The images are noisy: fit by Stein's risk estimate."""
-    colour: bool = False
-    """Keep colour instead of converting to grey."""
-    spatial_dims: int = 2
-    """1 reads the files as signals, and 3 as volumes."""
     steps: int | None = None
     """The most optimiser steps. By default 200, or 1000 for cascade on clean images."""
     learning_rate: float | None = None
@@ -47,8 +42,6 @@ class Fit(ClusterOptions, NoiseOptions):
     """Use one random square of this side from each image."""
     limit: int | None = None
     """Use at most this many files."""
-    seed: int = 0
-    """Fixes the noise and the crops."""
     overwrite: bool = False
     """Replace the output if it exists."""
 
@@ -131,18 +124,7 @@ class Fit(ClusterOptions, NoiseOptions):
         return for_data(method, 3 if self.colour else 1, self.spatial_dims, self.noise_model())
 
     def _open(self, source: str, split: str | None, noisy: str | None = None) -> Any:
-        import jaxshrink as js
-
-        return js.dataset(
-            source,
-            split,
-            colour=self.colour,
-            crop=self.crop,
-            limit=self.limit,
-            seed=self.seed,
-            noisy=noisy,
-            spatial_dims=self.spatial_dims,
-        )
+        return self.dataset(source, split, crop=self.crop, limit=self.limit, noisy=noisy)
 
     def _with_validation(self, train: Any) -> tuple[Any, Any]:
         """The images to train on, and those that choose the result, if there are enough."""

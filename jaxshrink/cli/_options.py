@@ -1,10 +1,13 @@
-"""Groups of options that several commands take."""
+"""Options that several commands take, and methods that are named as package.module:name."""
 
 import contextlib
 import dataclasses
 import os
+import pkgutil
+import re
+import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from jaxshrink.cli._terminal import complain
 
@@ -59,6 +62,22 @@ class NoiseOptions(_Noise):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class DataOptions:
+    colour: bool = False
+    """Keep colour instead of converting to grey."""
+    spatial_dims: int = 2
+    """1 reads the files as signals, and 3 as volumes."""
+    seed: int = 0
+    """Fixes the noise and the crops."""
+
+    def dataset(self, source: str, split: str | None, **options: Any) -> Any:
+        import jaxshrink as js
+
+        options |= {"colour": self.colour, "spatial_dims": self.spatial_dims, "seed": self.seed}
+        return js.dataset(source, split, **options)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ClusterOptions:
     distributed: bool = False
     """Join the other processes of a Slurm, Open MPI or Cloud TPU job."""
@@ -93,3 +112,25 @@ class ClusterOptions:
             else:
                 complain(error)
             os._exit(1)  # A normal exit would wait minutes for the other processes.
+
+
+def method_named(name: str) -> Any:
+    """The object that `package.module:name` refers to. Any other name is returned as it is."""
+    # A saved denoiser's path may have a colon too.
+    if not re.fullmatch(r"[\w.]+:[\w.]+", name) or os.path.exists(name):
+        return name
+    # `python -m` looks in the current folder, but an installed command does not.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        found = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"cannot import {name} ({error}); write package.module:name, without .py, for a "
+            "module that is installed or in the current folder"
+        ) from error
+    if not callable(found):
+        raise ValueError(
+            f"{name} is a {type(found).__name__}; name a function (noisy, sigma) or a denoiser"
+        )
+    return found

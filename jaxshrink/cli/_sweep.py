@@ -6,12 +6,11 @@ from typing import Any
 
 from jaxshrink._checks import check_choice
 from jaxshrink.cli import _terminal
-from jaxshrink.cli._imported import method_named
-from jaxshrink.cli._options import ClusterOptions, NoiseOptions
+from jaxshrink.cli._options import ClusterOptions, DataOptions, NoiseOptions, method_named
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Sweep(ClusterOptions, NoiseOptions):
+class Sweep(ClusterOptions, NoiseOptions, DataOptions):
     """Fit and score methods over noise levels, and write a report. Run it again to resume."""
 
     train: str | None = None
@@ -39,14 +38,8 @@ class Sweep(ClusterOptions, NoiseOptions):
     """The side of the random square taken from each image; 0 keeps images whole."""
     train_images: int = 40
     """The most training images to use; 0 uses all."""
-    colour: bool = False
-    """Keep colour instead of converting to grey."""
-    spatial_dims: int = 2
-    """1 reads the files as signals, and 3 as volumes."""
     data_range: float | None = None
     """For PSNR and SSIM. By default that of 8- or 16-bit files, and else their span."""
-    seed: int = 0
-    """Fixes the noise and the crops."""
     out: Path = Path("results/sweep")
     """The folder for the results."""
 
@@ -112,22 +105,14 @@ class Sweep(ClusterOptions, NoiseOptions):
         )
 
     def _images(self, fitting: bool) -> tuple[Any, Any]:
-        import jaxshrink as js
         from jaxshrink.data import has_splits
 
         train, test = self.train or self.test or "embedded", self.test or self.train or "embedded"
         shared = fitting and Path(train).resolve() == Path(test).resolve()
 
         def images(source: str, split: str, limit: int = 0) -> Any:
-            return js.dataset(
-                source,
-                split if shared or has_splits(source) else None,
-                colour=self.colour,
-                crop=self.crop or None,
-                limit=limit or None,
-                seed=self.seed,
-                spatial_dims=self.spatial_dims,
-            )
+            part = split if shared or has_splits(source) else None
+            return self.dataset(source, part, crop=self.crop or None, limit=limit or None)
 
         training = images(train, "train", self.train_images) if fitting else None
         testing = images(test, "test")

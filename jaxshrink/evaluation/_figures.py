@@ -16,7 +16,7 @@ from jaxshrink.denoisers import Composed, Denoiser, HaarShrinkage, Level, Slice
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxshrink.evaluation._statistics import Interval
+    from jaxshrink.evaluation._scores import Interval
 
 _ZOOM = 96
 
@@ -117,9 +117,8 @@ def rule_curves(model: Denoiser) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         for level in levels[: transform.levels]
     }
     first = found["level 1"]
-    return (
-        {"every level": first} if all(np.array_equal(first, c) for c in found.values()) else found
-    )
+    alike = all(np.array_equal(first, curve) for curve in found.values())
+    return {"every level": first} if alike else found
 
 
 def rules(models: Mapping[str, Denoiser], columns: int = 3) -> Figure | None:

@@ -16,25 +16,12 @@ import jax
 import numpy as np
 
 import jaxshrink
+from jaxshrink import storage
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._result import SweepResult
 from jaxshrink.evaluation._scores import METRICS, Scores, means
 from jaxshrink.fitting import FitResult
-from jaxshrink.storage import (
-    PARTIAL,
-    MissingCode,
-    check_version,
-    fingerprint,
-    read_archive,
-    read_denoiser,
-    read_parameters,
-    same_start,
-    save,
-    start_identity,
-    write_archive,
-    write_text,
-)
 
 VERSION = 2
 COLUMNS = ("method", "sigma", *METRICS)
@@ -84,7 +71,7 @@ class Folder:
             raise ValueError(
                 f"{file} is damaged or not a sweep's; choose another folder"
             ) from error
-        check_version(file, version, VERSION)
+        storage.check_version(file, version, VERSION)
         if not {"settings", "fits", "results"} <= run.keys():
             raise ValueError(f"{file} is damaged; choose another folder")
         if version == 1:
@@ -92,7 +79,7 @@ class Folder:
             run["seconds"] = {}
         folder = cls(path, run)
         if (path / _SCORES).exists():
-            folder._scores = read_archive(path / _SCORES, "scores", _SCORES_VERSION)[1]
+            folder._scores = storage.read_archive(path / _SCORES, "scores", _SCORES_VERSION)[1]
         return folder
 
     @classmethod
@@ -102,9 +89,11 @@ class Folder:
         """A new folder, or one that was begun with the same settings and starting models."""
         if path.exists() and not path.is_dir():
             raise ValueError(f"{path} is a file; choose a folder for the results")
-        starts = [start_identity(m) if isinstance(m, Denoiser) else None for m in models.values()]
+        starts = [
+            storage.start_identity(m) if isinstance(m, Denoiser) else None for m in models.values()
+        ]
         # Listed first, as another process may be writing run.json just now.
-        present = [p.name for p in path.glob("*") if not p.name.endswith(PARTIAL)]
+        present = [p.name for p in path.glob("*") if not p.name.endswith(storage.PARTIAL)]
         if "run.json" in present:
             folder = cls.read(path)
             folder._check(json.loads(json.dumps(settings)), models, starts)
@@ -127,9 +116,9 @@ class Folder:
             models.items(), stored["denoisers"], starts, strict=True
         ):
             if self.run["version"] == 1:
-                same = isinstance(model, Denoiser) and old == fingerprint(model)
+                same = isinstance(model, Denoiser) and old == storage.fingerprint(model)
             else:
-                same = same_start(old, new) if old and new else old == new
+                same = storage.same_start(old, new) if old and new else old == new
             if not same:
                 self.refuse(f"denoisers: {name!r} has other parameters or another structure")
 
@@ -153,14 +142,14 @@ class Folder:
         return self.run["fits"].get(self.denoiser_path(name, sigma).name)
 
     def fitted(self, name: str, sigma: float | None, start: Denoiser) -> Denoiser:
-        return read_parameters(self.denoiser_path(name, sigma), like=start)
+        return storage.read_parameters(self.denoiser_path(name, sigma), like=start)
 
     def add_fit(self, name: str, sigma: float | None, result: FitResult, first_score: Any) -> None:
         path = self.denoiser_path(name, sigma)
         record = {"converged": result.converged, "message": result.message, "witness": first_score}
         self.run["fits"][path.name] = record
         if self.writes:
-            save(result.denoiser, path)
+            storage.save(result.denoiser, path)
         self.flush()
 
     def row(self, name: str, sigma: float) -> dict[str, Any] | None:
@@ -177,7 +166,7 @@ class Folder:
         if not self.row(name, sigma):
             self.run["results"].append({"method": name, "sigma": sigma} | means(scores))
         if self.writes:
-            write_archive(self.path / _SCORES, "scores", _SCORES_VERSION, {}, self._scores)
+            storage.write_archive(self.path / _SCORES, "scores", _SCORES_VERSION, {}, self._scores)
         self.flush()
 
     def add_seconds(self, name: str, stage: str, seconds: float) -> None:
@@ -186,7 +175,7 @@ class Folder:
 
     def flush(self) -> None:
         if self.writes:
-            write_text(self.path / "run.json", json.dumps(self.run, indent=1))
+            storage.write_text(self.path / "run.json", json.dumps(self.run, indent=1))
             rows = ([row[column] for column in COLUMNS] for row in self.run["results"])
             _write_csv(self.path / "results.csv", COLUMNS, rows)
 
@@ -239,8 +228,10 @@ def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
         for sigma in settings["sigmas"]:
             fitted_at = sigma if settings["fit"][name] == "each" else None
             if found.fit(name, fitted_at):
-                with contextlib.suppress(MissingCode):
-                    by_sigma[sigma] = read_denoiser(found.denoiser_path(name, fitted_at), {})
+                with contextlib.suppress(storage.MissingCode):
+                    by_sigma[sigma] = storage.read_denoiser(
+                        found.denoiser_path(name, fitted_at), {}
+                    )
     return found.result(denoisers)
 
 
@@ -257,7 +248,7 @@ def _write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]
     table = io.StringIO()
     csv.writer(table).writerow(columns)
     csv.writer(table).writerows(map(_as_text, row) for row in rows)
-    write_text(path, table.getvalue())
+    storage.write_text(path, table.getvalue())
 
 
 def _as_text(cell: Any) -> Any:

@@ -12,8 +12,7 @@ from jaxshrink.evaluation._folder import STAGES, Folder
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._metrics import psnr
 from jaxshrink.evaluation._result import SweepResult
-from jaxshrink.evaluation._scores import Benchmark
-from jaxshrink.evaluation._statistics import Interval
+from jaxshrink.evaluation._scores import Benchmark, Interval
 from jaxshrink.evaluation._tables import Table, paragraph
 from jaxshrink.fitting import noisy_and_restored
 from jaxshrink.storage import atomic, write_text

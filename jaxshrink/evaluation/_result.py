@@ -10,8 +10,7 @@ from jaxtyping import Float
 from jaxshrink._checks import check_choice
 from jaxshrink._figures import png
 from jaxshrink.evaluation import _figures, _tables
-from jaxshrink.evaluation._scores import METRICS
-from jaxshrink.evaluation._statistics import Interval, mean_interval
+from jaxshrink.evaluation._scores import METRICS, Interval, mean_interval
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

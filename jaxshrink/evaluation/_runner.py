@@ -9,10 +9,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jaxshrink import fitting
+from jaxshrink._checks import warn
 from jaxshrink.evaluation._folder import Folder
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._scores import METRICS, Benchmark, same_scores
-from jaxshrink.fitting import Images, warn
+from jaxshrink.fitting import Images
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,9 @@
-"""A method's quality on each image of a set."""
+"""A method's quality on each image of a set, and the confidence interval of their mean."""
 
 import dataclasses
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxshrink.fitting import (
     Examples,
     Images,
     can_be_padded,
+    fetched,
     map_examples,
     noisy_and_restored,
     similarity,
@@ -77,13 +78,7 @@ class Benchmark:
         examples = Examples(self.images, [sigma], self._key(repeat), self.chunk_size)
         shared = jax.device_get(model), self.data_range
         chunks = examples.chunks(model, padded=can_be_padded(self.noise))
-        pending = None
-        for chunk in chunks:  # The next is under way while one is fetched.
-            started = _chunk_scores(self.noise, examples.mesh, shared, chunk)
-            if pending is not None:
-                yield to_host(pending)
-            pending = started
-        yield to_host(pending)
+        return fetched(_chunk_scores(self.noise, examples.mesh, shared, chunk) for chunk in chunks)
 
     def seconds_per_call(self, model: Model, example: Example) -> float:
         """For a method that has already run on this example, without the noise and the metrics."""
@@ -123,3 +118,23 @@ def same_scores(stored: Any, found: Any) -> bool:
     """To within 0.005 dB, which leaves room for the rounding of another machine or version."""
     mse, _, ssim = np.isclose(stored, found, rtol=[1e-3, 0, 0], atol=[0, 0, 5e-4], equal_nan=True)
     return bool(mse and ssim)
+
+
+class Interval(NamedTuple):
+    """A mean, and the ends of its 95 % confidence interval."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def mean_interval(values: Float[np.ndarray, "... images"]) -> Interval:
+    """Student's interval. Its ends are NaN for a single image, which shows no spread."""
+    from scipy import stats
+
+    count = values.shape[-1]
+    with np.errstate(invalid="ignore"):  # A perfect result has an infinite PSNR.
+        mean = values.mean(-1)
+        error = values.std(-1, ddof=1) / count**0.5 if count > 1 else np.nan
+        half = stats.t.ppf(0.975, max(count - 1, 1)) * error
+        return Interval(mean, mean - half, mean + half)

@@ -12,9 +12,8 @@ from jaxshrink.fitting._images import (
     with_channels_last,
 )
 from jaxshrink.fitting._losses import similarity, squared_error
-from jaxshrink.fitting._objective import accumulate, map_examples, noisy_and_restored
+from jaxshrink.fitting._objective import fetched, map_examples, noisy_and_restored
 from jaxshrink.fitting._result import FitResult
 from jaxshrink.fitting._ssim import ssim_map
 from jaxshrink.fitting._stale import refresh_model
-from jaxshrink.fitting._warn import warn
 from jaxshrink.fitting.optimizers._soap import default_optimizer

@@ -18,6 +18,7 @@ from jaxshrink._checks import check_count
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._images import Images
 from jaxshrink.fitting._ssim import SSIM_WINDOW
+from jaxshrink.formats import nominal_range
 from jaxshrink.noise import Gaussian, NoiseModel
 
 Shape = tuple[int, ...]
@@ -90,27 +91,26 @@ class Examples:
         """
         shapes, per_image = self.images.shapes, np.shape(self.sigmas)[-1]
         padded = padded and len(set(shapes)) > _FEW_SIZES
-        padded_shapes = _padded_shapes(shapes) if padded else dict(zip(shapes, shapes, strict=True))
-        counts = collections.Counter(padded_shapes[shape] for shape in shapes)
+        targets = _padded_shapes(shapes) if padded else dict(zip(shapes, shapes, strict=True))
+        counts = collections.Counter(targets[shape] for shape in shapes)
         lengths = {
-            padded_shape: self._length(model, padded_shape, n * per_image)
-            for padded_shape, n in counts.items()
+            target: self._length(model, target, n * per_image) for target, n in counts.items()
         }
         rows = np.broadcast_to(self.sigmas, (len(shapes), per_image))
         waiting: dict[Shape, list[Example]] = {}
         for index, (image, row) in enumerate(zip(self.images, rows, strict=True)):
-            padded_shape, true_size = padded_shapes[image.shape], None
+            target, true_size = targets[image.shape], None
             capture = None if self.captures is None else self.captures[index]
-            if padded and min(padded_shape[:-1]) >= _LEAST_PADDED_SIDE:
+            if padded and min(target[:-1]) >= _LEAST_PADDED_SIDE:
                 true_size = image.shape[:-1]
-                image, capture = _padded(image, padded_shape), _padded(capture, padded_shape)
+                image, capture = _padded(image, target), _padded(capture, target)
             for sigma in row:
-                group = waiting.setdefault(padded_shape, [])
+                group = waiting.setdefault(target, [])
                 group.append(Example(image, sigma, self.key, index, 1, true_size, capture))
-                if len(group) == lengths[padded_shape]:
-                    yield stacked(waiting.pop(padded_shape), lengths[padded_shape], self.mesh)
-        for padded_shape, group in waiting.items():
-            yield stacked(group, lengths[padded_shape], self.mesh)
+                if len(group) == lengths[target]:
+                    yield stacked(waiting.pop(target), lengths[target], self.mesh)
+        for target, group in waiting.items():
+            yield stacked(group, lengths[target], self.mesh)
 
     def _length(self, model: Denoiser, shape: Shape, count: int) -> int:
         """The one length for a shape's chunks: `count` is shared evenly among the fewest."""
@@ -118,6 +118,35 @@ class Examples:
         most = self.chunk_size or devices * runtime.items_per_step(model, shape[-1], shape[:-1])
         even = math.ceil(count / math.ceil(count / most))
         return min(most, even + -even % devices)
+
+
+def paired(
+    clean: Images,
+    noisy: Any,
+    sigmas: Any,
+    noise: NoiseModel,
+    key: np.ndarray,
+    chunk_size: int | None,
+) -> Examples:
+    """Without `sigmas`, the denoiser gets the level that it would find for itself in use."""
+    captures = clean.alike(noisy, "noisy")
+    if len(captures) != len(clean):
+        raise ValueError(
+            f"there are {len(captures)} noisy images for {len(clean)} clean ones; pass one for "
+            "each, in the same order"
+        )
+    for index, (ours, theirs) in enumerate(zip(clean.shapes, captures.shapes, strict=True)):
+        if ours != theirs:
+            raise ValueError(
+                f"image {index} is {ours[:-1]} when clean and {theirs[:-1]} when noisy; pass "
+                "aligned pairs, in the same order"
+            )
+    if len({nominal_range(images[0].dtype) for images in (clean, captures)} - {None}) > 1:
+        raise ValueError("the noisy and clean images differ in bit depth; convert them to one")
+    if sigmas is None and noise != Gaussian():
+        # One number does not describe this noise, so its model measures each example anew.
+        return Examples(clean, np.full((len(clean), 1), None), key, chunk_size, captures)
+    return Examples(clean, captures.own_sigmas(sigmas), key, chunk_size, captures)
 
 
 def can_be_padded(noise: NoiseModel) -> bool:
@@ -131,10 +160,10 @@ def can_be_padded(noise: NoiseModel) -> bool:
     return by_position and isinstance(noise, Gaussian) and not runtime.on_cpu()
 
 
-def _padded(image: np.ndarray | None, padded_shape: Shape) -> Any:
+def _padded(image: np.ndarray | None, target: Shape) -> Any:
     if image is None:
         return None
-    return np.pad(image, [(0, n) for n in np.subtract(padded_shape, image.shape)], "edge")
+    return np.pad(image, [(0, n) for n in np.subtract(target, image.shape)], "edge")
 
 
 def _padded_shapes(shapes: list[Shape]) -> dict[Shape, Shape]:

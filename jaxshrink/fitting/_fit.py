@@ -12,20 +12,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._checks import check_choice, check_count
+from jaxshrink._checks import check_choice, check_count, warn
 from jaxshrink._keys import key_data
 from jaxshrink.data import content_digest
 from jaxshrink.denoisers import Denoiser, Slice
 from jaxshrink.fitting._crops import random_batch
-from jaxshrink.fitting._examples import Example, Examples
+from jaxshrink.fitting._examples import Example, Examples, paired
 from jaxshrink.fitting._images import Images, checked_sigmas, warn_if_signals
 from jaxshrink.fitting._losses import LOSSES, Supervised
 from jaxshrink.fitting._objective import Objective
-from jaxshrink.fitting._pairs import paired
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting._stale import refresh, refresh_model
 from jaxshrink.fitting._stein import has_jumps
-from jaxshrink.fitting._warn import warn
 from jaxshrink.fitting.optimizers import _full_batch
 from jaxshrink.fitting.optimizers._checkpoint import Checkpoint
 from jaxshrink.fitting.optimizers._descent import descend

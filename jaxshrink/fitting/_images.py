@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxshrink._arrays import is_traced, namespace
-from jaxshrink._checks import check_count
+from jaxshrink._checks import check_count, warn
 from jaxshrink.data import Dataset
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.fitting._warn import warn
 from jaxshrink.formats import nominal_range
 from jaxshrink.noise import Gaussian, NoiseModel
 from jaxshrink.pretrained import Method, for_data

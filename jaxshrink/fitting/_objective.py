@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 import jax
@@ -72,15 +72,16 @@ def chunk_sum(
     return runtime.per_device(local, mesh, "sum")(params, chunk)
 
 
-def accumulate(parts: Iterable[Any]) -> Any:
-    """Add pytrees in float64 on the host. The next is under way while one is fetched."""
-    total, pending = None, None
-    for part in itertools.chain(parts, [None]):
-        if pending is not None:
-            host = jax.tree.map(lambda x: x.astype(np.float64), to_host(pending))
-            total = host if total is None else jax.tree.map(np.add, total, host)
-        pending = part
-    return total
+def fetched(results: Iterable[PyTree]) -> Iterator[PyTree]:
+    """Each result on the host. The next is being computed while one is fetched."""
+    for result, _ in itertools.pairwise(itertools.chain(results, [None])):
+        yield to_host(result)
+
+
+def accumulate(parts: Iterable[PyTree]) -> PyTree:
+    """Add pytrees in float64 on the host."""
+    wide = (jax.tree.map(lambda x: x.astype(np.float64), part) for part in fetched(parts))
+    return functools.reduce(functools.partial(jax.tree.map, np.add), wide)
 
 
 @dataclasses.dataclass(frozen=True)

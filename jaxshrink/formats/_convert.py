@@ -1,16 +1,15 @@
-"""Restating a picture for another format than its own, and naming what that format drops."""
+"""Restating a picture for another format, and saying what that drops or cannot hold."""
 
 import dataclasses
 
 import numpy as np
 
 from jaxshrink.formats._detect import NAMES
+from jaxshrink.formats.common import Picture, as_floats, quantise, stretch, upright
 from jaxshrink.formats.common._exif import says_more_than_orientation
-from jaxshrink.formats.common._picture import Picture, upright
-from jaxshrink.formats.common._values import as_floats, quantise, stretch
 
 # In these a picture has to look the same. In the others, its numbers have to be the same.
-_FOR_VIEWING = ("png", "jpeg", "webp", "bmp", "pnm")
+FOR_VIEWING = ("png", "jpeg", "webp", "bmp", "pnm")
 _HOLDS = {
     "png": {"icc", "dpi", "exif", "xmp"},
     "jpeg": {"icc", "dpi", "exif", "xmp"},
@@ -19,6 +18,8 @@ _HOLDS = {
     "bmp": {"icc", "dpi"},
     "pnm": {"maximum"},
 }
+_DTYPES = {"png": ("bool", "uint8", "uint16"), "bmp": ("bool", "uint8"), "pnm": ("uint8", "uint16")}
+_LONGEST_SIDE = {"jpeg": 65500, "webp": 16383}
 
 
 def convert(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
@@ -28,7 +29,7 @@ def convert(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
     holds, dropped = _HOLDS.get(kind, set()), []
     if picture.scale is not None:
         picture = as_floats(picture, np.dtype(np.float64))
-    if kind in _FOR_VIEWING and picture.pixels.dtype.kind in "bu":
+    if kind in FOR_VIEWING and picture.pixels.dtype.kind in "bu":
         picture = _straight(_zero_as_black(picture))
         if picture.maximum is not None and "maximum" not in holds:
             pixels = stretch(picture.pixels, picture.maximum, picture.pixels.dtype)
@@ -56,6 +57,24 @@ def convert(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
     if lost:
         dropped.append(f"what is not carried over to {NAMES[kind]}: {', '.join(lost)}")
     return dataclasses.replace(picture, native=None), dropped
+
+
+def check_fits(picture: Picture, kind: str) -> None:
+    samples, dtype = picture.samples, picture.pixels.dtype.name
+    colours = {"grey": 1, "rgb": 3, "cmyk": 4 if kind == "jpeg" else 0}.get(picture.colour)
+    opaque = kind in ("jpeg", "pnm") or (kind, samples) == ("bmp", 2)
+    side = max(picture.pixels.shape)
+    problems = {
+        f"data with the axes {picture.axes}": picture.axes.replace("S", "") not in ("YX", "XY"),
+        f"{dtype} values": dtype not in _DTYPES.get(kind, ("uint8",)),
+        "transparency": bool(picture.alpha) and opaque,
+        f"{samples} {picture.colour} channels": samples - bool(picture.alpha) != colours,
+        "1-bit colour or alpha": dtype == "bool" and samples > 1,
+        f"a side of {side:,} pixels": side > _LONGEST_SIDE.get(kind, side),
+    }
+    for problem, found in problems.items():
+        if found:
+            raise ValueError(f"{NAMES[kind]} cannot hold {problem}; write a .tif or .npy instead")
 
 
 def _full_intensity(picture: Picture) -> int:

@@ -5,7 +5,7 @@ import zlib
 from pathlib import Path
 from typing import IO
 
-from jaxshrink.formats.common._refusals import Refusal
+from jaxshrink.formats.common import Refusal
 
 NAMES = {
     "png": "PNG",

@@ -1,9 +1,9 @@
 """Reading and writing image files of every supported format.
 
-A format is a module of its name, with three functions:
+A format is a module of its name, with these functions:
 
 - `read(path, max_pixels)` gives the file's pictures;
-- `check(pictures)` refuses those that the format cannot hold;
+- `check(pictures)` refuses those that it cannot hold, if it has rules of its own;
 - `write(file, pictures)` returns what it had to drop, in words.
 """
 
@@ -19,10 +19,9 @@ from types import ModuleType
 from typing import IO, NamedTuple
 
 from jaxshrink.formats import npy
-from jaxshrink.formats._convert import convert
+from jaxshrink.formats._convert import FOR_VIEWING, check_fits, convert
 from jaxshrink.formats._detect import NAMES, format_for, format_of
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import MAX_PIXELS, Refusal, needs_science
+from jaxshrink.formats.common import MAX_PIXELS, Picture, Refusal, needs_science
 
 _UNSUPPORTED = re.compile("unsupported|not supported|cannot handle|not implemented", re.IGNORECASE)
 
@@ -102,7 +101,11 @@ def _prepared(pictures: list[Picture], kind: str) -> tuple[list[Picture], list[s
         result, lost = convert(picture, kind)
         converted.append(result)
         dropped += [*picture.dropped, *lost]
-    _module(kind).check(converted)
+    if kind in FOR_VIEWING:
+        for picture in converted:
+            check_fits(picture, kind)
+    elif kind != "npy":  # Any one picture fits into that.
+        _module(kind).check(converted)
     return converted, dropped
 
 

@@ -7,9 +7,7 @@ from typing import BinaryIO
 
 from PIL import BmpImagePlugin
 
-from jaxshrink.formats.common import _raster
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import check_filled, check_size
+from jaxshrink.formats.common import Picture, _raster, check_filled, check_size
 
 _FILE_HEADER, _V3, _V4, _V5 = 14, 40, 108, 124
 _EMBEDDED, _LINKED, _SRGB, _CALIBRATED = b"DEBM", b"KNIL", b"BGRs", bytes(4)
@@ -45,10 +43,6 @@ def _colour_space(data: bytes) -> tuple[bytes | None, tuple[str, ...]]:
     if version >= _V4 and space == _CALIBRATED and any(data[74 : _FILE_HEADER + _V4]):
         return None, ("the header's primaries and gamma",)
     return None, ()
-
-
-def check(pictures: list[Picture]) -> None:
-    _raster.check_fits(pictures[0], "bmp")
 
 
 def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:

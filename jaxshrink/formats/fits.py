@@ -11,9 +11,16 @@ import numpy as np
 from astropy.io import fits
 
 from jaxshrink.formats._detect import open_unpacked
-from jaxshrink.formats.common._picture import Picture, plain_axes
-from jaxshrink.formats.common._refusals import Refusal, check_filled, check_size
-from jaxshrink.formats.common._values import has_data, same_pixels, to_values
+from jaxshrink.formats.common import (
+    Picture,
+    Refusal,
+    check_filled,
+    check_size,
+    has_data,
+    plain_axes,
+    same_pixels,
+    to_values,
+)
 
 _BLOCK = 2880
 _AS_STORED = {"do_not_scale_image_data": True, "uint": False}

@@ -8,9 +8,7 @@ from typing import BinaryIO
 
 from PIL import JpegImagePlugin
 
-from jaxshrink.formats.common import _exif, _raster
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import Refusal, check_filled, check_size
+from jaxshrink.formats.common import Picture, Refusal, _exif, _raster, check_filled, check_size
 
 _QUALITY = 95
 _XMP = b"http://ns.adobe.com/xap/1.0/\0"
@@ -98,10 +96,6 @@ def _sort_segments(segments: list[tuple[str, bytes]]) -> tuple[list[tuple[str, b
         elif not any(n == name and body.startswith(start) for n, start in _REWRITTEN):
             kept.append((name, body))
     return kept, dropped
-
-
-def check(pictures: list[Picture]) -> None:
-    _raster.check_fits(pictures[0], "jpeg")
 
 
 def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:

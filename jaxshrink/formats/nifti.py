@@ -10,8 +10,7 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from jaxshrink.formats._detect import is_gzipped, open_unpacked
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import DEFLATE_RATIO, Refusal, check_filled, check_size
+from jaxshrink.formats.common import DEFLATE_RATIO, Picture, Refusal, check_filled, check_size
 
 _AXES = "XYZTQQQ"
 _EXTENSION_FLAG = 4

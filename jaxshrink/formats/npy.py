@@ -7,8 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxshrink.formats.common._picture import Picture, plain_axes
-from jaxshrink.formats.common._refusals import Refusal, check_size
+from jaxshrink.formats.common import Picture, Refusal, check_size, plain_axes
 
 _LONGEST_HEADER = 2**16
 
@@ -35,10 +34,6 @@ def read(path: Path, max_pixels: int, channel_axis: int | None = None) -> list[P
     check_size(math.prod(shape) // samples, max_pixels)
     pixels = np.load(path, mmap_mode="r", allow_pickle=False)
     return [Picture(pixels, axes, {1: "grey", 3: "rgb"}.get(samples, "other"), format="npy")]
-
-
-def check(pictures: list[Picture]) -> None:
-    """Any one picture fits."""
 
 
 def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:

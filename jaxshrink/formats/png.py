@@ -11,9 +11,14 @@ import imagecodecs
 import numpy as np
 from PIL import PngImagePlugin
 
-from jaxshrink.formats.common import _exif, _raster
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import DEFLATE_RATIO, check_filled, check_size
+from jaxshrink.formats.common import (
+    DEFLATE_RATIO,
+    Picture,
+    _exif,
+    _raster,
+    check_filled,
+    check_size,
+)
 
 Chunk = tuple[bytes, bytes]
 
@@ -159,10 +164,6 @@ def _xmp(chunks: list[Chunk]) -> bytes | None:
             text = rest[2:].split(b"\0", 2)[-1]  # A language and a translated keyword come first.
             return _inflate(text) if rest.startswith(b"\1") else text
     return None
-
-
-def check(pictures: list[Picture]) -> None:
-    _raster.check_fits(pictures[0], "png")
 
 
 def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:

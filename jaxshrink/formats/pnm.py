@@ -8,9 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxshrink.formats.common import _raster
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import check_filled, check_size
+from jaxshrink.formats.common import Picture, _raster, check_filled, check_size
 
 _COMMENT = rb"#[^\r\n]*+"
 _NUMBER = rb"(?:\s|%b)++(\d{1,10}+)" % _COMMENT
@@ -64,11 +62,6 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
 
 def _stored_dtype(maximum: int) -> np.dtype:
     return np.dtype("u1" if maximum < 256 else ">u2")
-
-
-def check(pictures: list[Picture]) -> None:
-    for picture in pictures:
-        _raster.check_fits(picture, "pnm")
 
 
 def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:

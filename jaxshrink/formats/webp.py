@@ -5,9 +5,7 @@ from typing import BinaryIO
 
 from PIL import WebPImagePlugin
 
-from jaxshrink.formats.common import _exif, _raster
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import check_size
+from jaxshrink.formats.common import Picture, _exif, _raster, check_size
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
@@ -18,10 +16,6 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             raise _raster.animated()
         icc, exif, xmp = (image.info.get(name) for name in ("icc_profile", "exif", "xmp"))
         return [_raster.picture(_raster.decode(image), "webp", icc=icc, exif=exif, xmp=xmp)]
-
-
-def check(pictures: list[Picture]) -> None:
-    _raster.check_fits(pictures[0], "webp")
 
 
 def write(file: BinaryIO, pictures: list[Picture]) -> list[str]:

@@ -16,56 +16,33 @@ _YCC = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.
 
 
 class _Settings(NamedTuple):
-    """One camera. Each value is drawn evenly from its range in `_RANGES`."""
+    """One camera. Each value is drawn evenly from the range that is its default here."""
 
-    red_gain: Any  # white balance
-    blue_gain: Any
-    saturation: Any  # of the colour matrix
-    log_read_noise: Any  # the brightness below which read noise outweighs shot noise
-    borrowing: Any  # how much of green's detail demosaicing lends to red and blue
-    steering: Any  # how far demosaicing follows the direction that looks smoother
-    crosstalk: Any  # the share of noise that demosaicing leaves white
-    processing: Any  # above 0, the camera smooths, sharpens and compresses
-    luma_blur: Any
-    luma_wide_blur: Any
-    luma_wide_share: Any
-    chroma_blur: Any
-    chroma_wide_share: Any
-    chroma_gain: Any
-    sharpening: Any
-    near_edges: Any  # how much of the sensor's noise the smoothing leaves near edges
-    in_strong_colours: Any  # how much more noise there is in strong colours
-    patchiness: Any  # how much its level wanders, as under local tone mapping
-    jpeg: Any  # the quantiser's scale, where 0.4 is about quality 80; none below 0
-
-
-_RANGES = _Settings(
-    red_gain=(1.3, 2.6),
-    blue_gain=(1.2, 2.4),
-    saturation=(0.0, 0.9),
-    log_read_noise=(-8.0, -1.5),
-    borrowing=(0.2, 1.4),
-    steering=(-0.5, 2.0),
-    crosstalk=(-0.25, 0.25),
-    processing=(-0.7, 1.0),
-    luma_blur=(0.0, 1.0),
-    luma_wide_blur=(1.0, 3.5),
-    luma_wide_share=(-0.2, 0.7),
-    chroma_blur=(0.3, 2.5),
-    chroma_wide_share=(-0.2, 0.7),
-    chroma_gain=(0.25, 1.2),
-    sharpening=(-0.5, 1.2),
-    near_edges=(-0.3, 2.0),
-    in_strong_colours=(-0.5, 1.2),
-    patchiness=(-0.1, 0.3),
-    jpeg=(-0.2, 0.4),
-)
+    red_gain: Any = (1.3, 2.6)  # white balance
+    blue_gain: Any = (1.2, 2.4)
+    saturation: Any = (0.0, 0.9)  # of the colour matrix
+    log_read_noise: Any = (-8.0, -1.5)  # the brightness below which read noise outweighs shot noise
+    borrowing: Any = (0.2, 1.4)  # how much of green's detail demosaicing lends to red and blue
+    steering: Any = (-0.5, 2.0)  # how far demosaicing follows the direction that looks smoother
+    crosstalk: Any = (-0.25, 0.25)  # the share of noise that demosaicing leaves white
+    processing: Any = (-0.7, 1.0)  # above 0, the camera smooths, sharpens and compresses
+    luma_blur: Any = (0.0, 1.0)
+    luma_wide_blur: Any = (1.0, 3.5)
+    luma_wide_share: Any = (-0.2, 0.7)
+    chroma_blur: Any = (0.3, 2.5)
+    chroma_wide_share: Any = (-0.2, 0.7)
+    chroma_gain: Any = (0.25, 1.2)
+    sharpening: Any = (-0.5, 1.2)
+    near_edges: Any = (-0.3, 2.0)  # how much of the sensor's noise the smoothing leaves near edges
+    in_strong_colours: Any = (-0.5, 1.2)  # how much more noise there is in strong colours
+    patchiness: Any = (-0.1, 0.3)  # how much its level wanders, as under local tone mapping
+    jpeg: Any = (-0.2, 0.4)  # the quantiser's scale, where 0.4 is about quality 80; none below 0
 
 
 def photographed(key: Array, clean: Picture, sigma: Any) -> Picture:
     """`clean`, from 0 to 1, with a random camera's noise of level `sigma`."""
     draw, sensor, patches = jax.random.split(key, 3)
-    low, high = np.array(_RANGES).T
+    low, high = np.array(_Settings()).T
     camera = _Settings(*jax.random.uniform(draw, low.shape, clean.dtype, low, high))
     linear = _to_linear(jnp.clip(clean, 0, 1))
     unit = _sensor_noise(sensor, linear, camera)

@@ -8,4 +8,4 @@ from jaxshrink.pretrained._catalogue import (
     load,
     methods,
 )
-from jaxshrink.pretrained._noise import noise_model, save_noise_estimator
+from jaxshrink.pretrained._noise import noise_model

@@ -19,39 +19,37 @@ class _Entry(NamedTuple):
     """A row of the catalogue.
 
     Attributes:
-        file: that of its parameters. Without one, they are its paper's constants.
         colour_file, volume_file: for three channels and for volumes, if it has such models.
         for_uneven_noise: the method that stands in on images whose noise is not white.
+        has_file: its parameters are in NAME.safetensors. Otherwise they are its paper's constants.
     """
 
-    file: str | None = None
     colour_file: str | None = None
     volume_file: str | None = None
     for_uneven_noise: str | None = None
+    has_file: bool = True
 
 
 _CATALOGUE = {
-    "cascade": _Entry("cascade", "cascade-colour", "cascade-volume", "cascade-aware"),
-    "generic": _Entry(),
-    "per-scale": _Entry("per-scale"),
-    "soft": _Entry("soft"),
-    "hard": _Entry("hard"),
-    "garrote": _Entry("garrote"),
-    "slice": _Entry("slice"),
-    "weighted-slice": _Entry("weighted-slice"),
-    "visu": _Entry(),
-    "sure": _Entry(),
-    "bayes": _Entry(),
-    "bivariate": _Entry(),
-    "neigh": _Entry(),
-    "block": _Entry(),
-    "hybrid": _Entry("hybrid"),
-    "lifting": _Entry(),
-    "tv": _Entry("tv"),
-    "cascade-aware": _Entry("cascade-aware", "cascade-aware-colour"),
-    "cascade-deep": _Entry(
-        "cascade-deep", "cascade-deep-colour", "cascade-volume", "cascade-aware"
-    ),
+    "cascade": _Entry("cascade-colour", "cascade-volume", "cascade-aware"),
+    "generic": _Entry(has_file=False),
+    "per-scale": _Entry(),
+    "soft": _Entry(),
+    "hard": _Entry(),
+    "garrote": _Entry(),
+    "slice": _Entry(),
+    "weighted-slice": _Entry(),
+    "visu": _Entry(has_file=False),
+    "sure": _Entry(has_file=False),
+    "bayes": _Entry(has_file=False),
+    "bivariate": _Entry(has_file=False),
+    "neigh": _Entry(has_file=False),
+    "block": _Entry(has_file=False),
+    "hybrid": _Entry(),
+    "lifting": _Entry(has_file=False),
+    "tv": _Entry(),
+    "cascade-aware": _Entry("cascade-aware-colour"),
+    "cascade-deep": _Entry("cascade-deep-colour", "cascade-volume", "cascade-aware"),
 }
 _DEFAULT = "cascade-deep"
 
@@ -125,10 +123,10 @@ def for_uneven_noise(method: Method | None, channels: int, dims: int) -> Denoise
 def _named(name: str, channels: int = 1, dims: int = 2) -> Denoiser:
     entry = _CATALOGUE[name]
     if dims == 3 and entry.volume_file:
-        return _from_file(entry.volume_file)
+        return _read(entry.volume_file)
     if channels == 3 and entry.colour_file:
-        return _from_file(entry.colour_file)
-    return _from_file(entry.file) if entry.file else _as_published(name)
+        return _read(entry.colour_file)
+    return _read(name, has_file=entry.has_file)
 
 
 def _stationary_bivariate() -> Denoiser:
@@ -136,12 +134,6 @@ def _stationary_bivariate() -> Denoiser:
 
 
 @functools.cache
-def _from_file(file: str) -> Denoiser:
+def _read(name: str, has_file: bool = True) -> Denoiser:
     with jax.ensure_compile_time_eval():  # The first use may be inside someone's jit.
-        return read_denoiser(FOLDER / f"{file}.safetensors", {})
-
-
-@functools.cache
-def _as_published(kind: str) -> Denoiser:
-    with jax.ensure_compile_time_eval():
-        return KINDS[kind]()
+        return read_denoiser(FOLDER / f"{name}.safetensors", {}) if has_file else KINDS[name]()

@@ -2,18 +2,15 @@
 
 import dataclasses
 import functools
-from pathlib import Path
-from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
 from jaxshrink._checks import check_choice
 from jaxshrink.noise import Auto, Camera, Estimating, Gaussian, NoiseModel, Poisson, Rician, Speckle
-from jaxshrink.storage import read_archive, write_archive
+from jaxshrink.pretrained._catalogue import FOLDER
+from jaxshrink.storage import read_archive
 
-# How the noise estimator's files are named, and what they call their format.
-_FILE, _FORMAT = "reader-{}.safetensors", "noise-reader"
 _MODELS = {
     "auto": Auto,
     "gaussian": Gaussian,
@@ -33,12 +30,8 @@ def noise_model(noise: str | NoiseModel) -> NoiseModel:
     return noise
 
 
-def save_noise_estimator(folder: Path, name: str, weights: PyTree, notes: dict[str, Any]) -> None:
-    write_archive(folder / _FILE.format(name), _FORMAT, 1, {"notes": notes}, weights)
-
-
 @functools.cache
 def _networks() -> PyTree:
-    files = {name: Path(__file__).with_name(_FILE.format(name)) for name in ("grey", "colour")}
+    files = {name: FOLDER / f"reader-{name}.safetensors" for name in ("grey", "colour")}
     with jax.ensure_compile_time_eval():  # The first use may be inside someone's jit.
-        return jax.device_put({name: read_archive(f, _FORMAT, 1)[1] for name, f in files.items()})
+        return jax.device_put({n: read_archive(f, "noise-reader", 1)[1] for n, f in files.items()})

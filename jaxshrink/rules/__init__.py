@@ -1,15 +1,8 @@
 """Shrinkage rules: coefficients in, coefficients out."""
 
 # The names that are not in `__all__` are for the other packages, and not public.
+from jaxshrink.rules import _layers as layers
 from jaxshrink.rules import _risk as risk
-from jaxshrink.rules._context import (
-    average_pool,
-    exchange,
-    linear,
-    log_magnitude,
-    saturating_activation,
-    upsample,
-)
 from jaxshrink.rules._diffusivities import Coupled, coupled, energy, fab, perona_malik
 from jaxshrink.rules._neighbourhoods import bivariate, joint_bilateral, neigh, wiener, window_sum
 from jaxshrink.rules._slices import piecewise_linear, slice_basis

@@ -1,7 +1,8 @@
 """The loop over a batch: inside one program, across devices, or in Python."""
 
 import functools
-from typing import Protocol, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -11,18 +12,13 @@ from jaxtyping import Array
 from jaxshrink._arrays import AnyArray, is_traced, to_host
 from jaxshrink.runtime import _devices, cpu
 from jaxshrink.runtime._compile import inside_jit, tuned_jit
-from jaxshrink.runtime._input import Input, Item
-from jaxshrink.runtime._layout import Layout
+from jaxshrink.runtime._input import Input, Item, Layout
 from jaxshrink.runtime._memory import MOST_UPLOADED_SAMPLES, explain_memory_errors
-from jaxshrink.runtime._plan import Plan
+from jaxshrink.runtime._tiling import Plan
 
-Job = TypeVar("Job", contravariant=True)
-
-
-class PerItem(Protocol[Job]):
-    """Makes an image of an item's shape. If there is an `out`, it may fill and return that."""
-
-    def __call__(self, job: Job, item: Item, out: np.ndarray | None = None) -> AnyArray: ...
+Job = TypeVar("Job")
+# Makes an image of an item's shape. If it is given an array for that, it may fill and return it.
+PerItem = Callable[[Job, Item, np.ndarray | None], AnyArray]
 
 
 @explain_memory_errors("pass a smaller tile, such as tile=256, or fewer images at once")
@@ -47,7 +43,7 @@ def _in_one_program(fn: PerItem[Job], job: Job, given: Input, plan: Plan) -> Arr
 
     def run(job: Job, given: Input) -> Array:
         def one_item(item: Item) -> AnyArray:
-            return fn(job, item)
+            return fn(job, item, None)
 
         if given.count > at_once and not _devices.on_cpu():  # The batch's gradient would not fit.
             one_item = jax.checkpoint(one_item)
@@ -69,7 +65,7 @@ def _across_devices(fn: PerItem[Job], job: Job, given: Input, plan: Plan) -> Arr
 @tuned_jit("fn", "at_once", "mesh")
 def _on_each_device(fn: PerItem[Job], job: Job, items: Item, at_once: int, mesh: Mesh) -> Array:
     def local(job: Job, items: Item) -> AnyArray:
-        return _devices.map_items(functools.partial(fn, job), items, at_once)
+        return _devices.map_items(lambda item: fn(job, item, None), items, at_once)
 
     return _devices.per_device(local, mesh, "keep")(job, items)
 

@@ -67,18 +67,13 @@ class OutOfMemory(jax.errors.JaxRuntimeError, MemoryError):
     """It is JAX's error too, for callers who catch that."""
 
 
-def _is_out_of_memory(error: BaseException) -> bool:
-    signs = ("RESOURCE_EXHAUSTED", "Out of memory")
-    from_jax = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
-    return isinstance(error, MemoryError) or (from_jax and any(s in str(error) for s in signs))
-
-
 @contextlib.contextmanager
 def explain_memory_errors(remedy: str) -> Iterator[None]:
     """Replace the compiler's pages about a failed allocation by one line."""
     try:
         yield
     except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
-        if not _is_out_of_memory(error):
+        signs = ("RESOURCE_EXHAUSTED", "Out of memory")
+        if not isinstance(error, MemoryError) and not any(sign in str(error) for sign in signs):
             raise
         raise OutOfMemory(f"out of memory; {remedy}") from None

@@ -11,16 +11,19 @@ _FAR = np.iinfo(np.int32).max
 _HOST_CHUNK = 2**20  # The indices for this many pixels are in memory at once.
 
 
-def filled(image: AnyArray, valid: AnyArray) -> AnyArray:
-    """A (channels, *spatial) image in which the missing pixels mirror the nearest valid ones."""
+def fill_missing(image: AnyArray, valid: AnyArray | None) -> tuple[AnyArray, AnyArray | None]:
+    """The image with its missing pixels mirroring the nearest valid ones, and a mask as large."""
+    if valid is None:
+        return image, None
+    valid = known = namespace(valid).broadcast_to(valid, image.shape)
     xp = namespace(image, valid)
     image = xp.where(valid, image, image.dtype.type(0))
     # A pixel without a valid one in its row or column gets its value in the next round.
     for _ in range(image.ndim - 1):
-        if xp is np and valid.all():
+        if xp is np and known.all():
             break
-        image, valid = _fill_along_axes(image, valid)
-    return image
+        image, known = _fill_along_axes(image, known)
+    return image, valid
 
 
 def _fill_along_axes(image: AnyArray, valid: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -5,30 +5,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshrink._arrays import AnyArray, namespace
+from jaxshrink._arrays import AnyArray
 from jaxshrink.noise import Description, NoiseModel, describe
 from jaxshrink.runtime import _devices
 from jaxshrink.runtime._compile import inside_jit
 from jaxshrink.runtime._input import Input, Item
 from jaxshrink.runtime._memory import explain_memory_errors
-from jaxshrink.runtime._missing import filled
+from jaxshrink.runtime._missing import fill_missing
 
 
 def describe_noise(noise: NoiseModel, item: Item) -> Description:
-    image, valid = fill_missing(item)
+    image, valid = fill_missing(item.image, item.valid)
     sigma = item.sigma
     if sigma is not None and sigma.size == 1:
         sigma = sigma.reshape(())
     described = describe(noise, image, sigma, valid)
     return described._replace(valid=valid) if described.valid is None else described
-
-
-def fill_missing(item: Item) -> tuple[AnyArray, AnyArray | None]:
-    """The image with its missing pixels filled, and the mask in the same shape."""
-    if item.valid is None:
-        return item.image, None
-    valid = namespace(item.valid).broadcast_to(item.valid, item.image.shape)
-    return filled(item.image, valid), valid
 
 
 def measure_noise(noise: NoiseModel, given: Input) -> dict[str, AnyArray]:

@@ -1,4 +1,4 @@
-"""One tile: into units of its noise, through the denoiser, and back."""
+"""One tile: into opponent colours and units of its noise, through the denoiser, and back."""
 
 import dataclasses
 import functools
@@ -7,24 +7,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
-from jaxshrink._arrays import AnyArray, centred, materialise, namespace, trim
+from jaxshrink._arrays import AnyArray, centred, materialise, namespace, safe_sqrt, trim
 from jaxshrink.noise import Curves, Description, along_curve
-from jaxshrink.runtime._colour import from_opponent, opponent_sigmas, to_opponent
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import map_items
 from jaxshrink.runtime._input import Bounds
-from jaxshrink.runtime._plan import AxisMasks, Plan
 from jaxshrink.runtime._tile import Tile, TileDenoiser
+from jaxshrink.runtime._tiling import Plan, Planes, RawTile
+from jaxshrink.transforms import dct_matrix
 
-
-class Planes(NamedTuple):
-    """The (channels, *spatial) arrays that are cut into tiles together."""
-
-    pixels: AnyArray
-    sigma: AnyArray | None = None  # only if it varies from pixel to pixel
-    valid: AnyArray | None = None
+# The orthonormal opponent colour space, in which white noise stays white.
+# Rows: brightness, red against blue, green against magenta.
+_OPPONENT = dct_matrix(3)
 
 
 class Scale(NamedTuple):
@@ -34,13 +31,6 @@ class Scale(NamedTuple):
     centre: AnyArray
     correlation: Array | None
     curves: Curves | None
-
-
-class RawTile(NamedTuple):
-    """A tile as it was cut, still in the caller's units and colours."""
-
-    planes: Planes
-    masks: tuple[AxisMasks, ...]
 
 
 def planes_and_scale(
@@ -177,3 +167,23 @@ def _check_estimate(shape: tuple[int, ...], given: tuple[int, ...], core: tuple[
             f"the denoiser made a tile of {given[1:]} into {shape[1:]}; it may drop its reach "
             "evenly from both ends of an axis, and no more, so declare a larger reach or margin"
         )
+
+
+def _mix(matrix: np.ndarray, x: Array) -> Array:
+    if len(x) != 3:
+        return x
+    return jnp.stack([a * x[0] + b * x[1] + c * x[2] for a, b, c in matrix.tolist()])
+
+
+def to_opponent(x: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
+    """Rotate three channels. Any other number has no known relation, and is left as it is."""
+    return _mix(_OPPONENT, x)
+
+
+def from_opponent(x: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
+    return _mix(_OPPONENT.T, x)
+
+
+def opponent_sigmas(sigmas: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
+    """Each channel's σ after `to_opponent`, from those of independent channels."""
+    return safe_sqrt(_mix(_OPPONENT**2, sigmas**2))

@@ -20,17 +20,9 @@ from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import map_items
 from jaxshrink.runtime._input import Input, Item, value_range
 from jaxshrink.runtime._noise import describe_noise
-from jaxshrink.runtime._per_tile import (
-    Planes,
-    RawTile,
-    Scale,
-    denoise_raw_tile,
-    measure_raw_tile,
-    planes_and_scale,
-)
-from jaxshrink.runtime._plan import Plan, plan_for
+from jaxshrink.runtime._per_tile import Scale, denoise_raw_tile, measure_raw_tile, planes_and_scale
 from jaxshrink.runtime._tile import TileDenoiser
-from jaxshrink.runtime._tiling import cut, join
+from jaxshrink.runtime._tiling import Plan, Planes, RawTile, cut, join, plan_for
 
 
 class Job(Pytree):
@@ -60,7 +52,7 @@ def restore(job: Job, given: Input) -> Array:
     return for_each_item(_restore_item, job, given, plan)
 
 
-def _restore_item(job: Job, item: Item, out: np.ndarray | None = None) -> AnyArray:
+def _restore_item(job: Job, item: Item, out: np.ndarray | None) -> AnyArray:
     """Denoise one (channels, *spatial) image. If it is in host memory, `out` has room for it."""
     # Describe the noise. Noise that is not Gaussian is made so by transforming the image.
     described = describe_noise(job.noise, item)

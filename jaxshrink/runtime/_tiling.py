@@ -1,16 +1,166 @@
-"""Cutting an image into overlapping tiles, and joining their cores."""
+"""Tiles: where to cut an image, cutting it, and joining the tiles' cores again."""
 
+import dataclasses
+import functools
 import itertools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxshrink._arrays import AnyArray, along
-from jaxshrink.runtime._per_tile import Planes, RawTile
-from jaxshrink.runtime._plan import Cut, Plan
+from jaxshrink._arrays import AnyArray, along, round_up
+from jaxshrink._checks import check_count
+from jaxshrink.runtime._devices import on_cpu
+from jaxshrink.runtime._memory import samples_per_step
+from jaxshrink.runtime._tile import Footprint, TileDenoiser
 from jaxshrink.transforms import extend, fold
+
+
+class AxisMasks(NamedTuple):
+    """`Tile.inside` and `Tile.own` along one axis."""
+
+    inside: AnyArray
+    own: AnyArray
+
+
+class Planes(NamedTuple):
+    """The (channels, *spatial) arrays that are cut into tiles together."""
+
+    pixels: AnyArray
+    sigma: AnyArray | None = None  # only if it varies from pixel to pixel
+    valid: AnyArray | None = None
+
+
+class RawTile(NamedTuple):
+    """A tile as it was cut, still in the caller's units and colours."""
+
+    planes: Planes
+    masks: tuple[AxisMasks, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Cut:
+    """One axis, cut into `count` cores that are each padded by `pad` at both ends."""
+
+    size: int
+    core: int
+    pad: int
+    boundary: str
+
+    @property
+    def count(self) -> int:
+        return -(-self.size // self.core)
+
+    @property
+    def length(self) -> int:
+        return self.core + 2 * self.pad
+
+    def positions(self, index: int | np.ndarray) -> np.ndarray:
+        """Where in the image each sample of tile `index` lies."""
+        return index * self.core + np.arange(-self.pad, self.core + self.pad, dtype=np.int32)
+
+    def masks(self, index: int | np.ndarray, size: int | AnyArray) -> AxisMasks:
+        positions, offsets = self.positions(index), self.positions(0)
+        inside = (positions >= 0) & (positions < size) | (self.boundary == "periodic")
+        return AxisMasks(inside, (offsets >= 0) & (offsets < self.core) & (positions < size))
+
+
+class Plan(NamedTuple):
+    """A cut for each axis.
+
+    Attributes:
+        capacity: how many samples one vectorised step may have.
+        fixed: whether the caller chose the tiles' side.
+        halo: the outer part of the padding that the runtime needs itself. No denoiser sees it.
+    """
+
+    cuts: tuple[Cut, ...]
+    capacity: int
+    fixed: bool
+    halo: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(cut.size for cut in self.cuts)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(cut.count for cut in self.cuts)
+
+    @property
+    def is_single_tile(self) -> bool:
+        return math.prod(self.counts) == 1
+
+    def with_halo(self, halo: int) -> "Plan":
+        cuts = tuple(dataclasses.replace(cut, pad=cut.pad + halo) for cut in self.cuts)
+        return self._replace(cuts=cuts, halo=halo)
+
+    def tiles_per_step(self, channels: int) -> int:
+        return max(1, self.capacity // (channels * math.prod(cut.length for cut in self.cuts)))
+
+    def items_per_step(self, channels: int) -> int:
+        return self.tiles_per_step(channels * math.prod(self.counts))
+
+
+def plan_for(
+    model: TileDenoiser,
+    channels: int,
+    shape: tuple[int, ...],
+    tile: int | None,
+    *,
+    padded: bool = False,
+) -> Plan:
+    """A given `tile` fixes the cores' side. A `padded` image is in truth smaller than `shape`."""
+    footprint = model.tile_footprint(len(shape))
+    if padded:
+        footprint = footprint._replace(wraps=False)
+    if footprint.channels not in (1, channels):
+        raise ValueError(
+            f"this denoiser takes {footprint.channels} channels, but the image has "
+            f"{channels}; check channel_axis, or load it with channels=1"
+        )
+    if fixed := tile is not None:
+        check_count("tile", tile)
+    capacity = samples_per_step(model, len(shape))
+    side = tile or _default_side(len(shape), footprint.reach, capacity // channels)
+    return Plan(cuts_for(shape, footprint, model.boundary, side, fixed), capacity, fixed)
+
+
+def items_per_step(model: TileDenoiser, channels: int, shape: tuple[int, ...]) -> int:
+    """How many such images one device should denoise, or differentiate, at once."""
+    return plan_for(model, channels, shape, None).items_per_step(channels)
+
+
+@functools.lru_cache(64)
+def cuts_for(
+    shape: tuple[int, ...], footprint: Footprint, boundary: str, side: int, fixed: bool
+) -> tuple[Cut, ...]:
+    """Cores of this side if it is `fixed`, and otherwise equal cores of at most this side."""
+    reach, period = footprint.reach, footprint.period
+    border = reach if footprint.border is None else footprint.border
+    # All tiles start on one grid, whichever padding they have.
+    overlap = border + round_up(reach - border, period)
+    side = round_up(side, period)
+    if boundary == "periodic" and footprint.wraps and not fixed and max(shape) <= side:
+        return tuple(Cut(n, n, 0, boundary) for n in shape)
+    cuts = []
+    for size in shape:
+        count = -(-size // side)
+        core = side if fixed else round_up(-(-size // count), period)
+        alone = count == 1 and boundary == "mirror"
+        cuts.append(Cut(size, core, border if alone else overlap, boundary))
+    return tuple(cuts)
+
+
+def _default_side(dims: int, reach: int, capacity: int) -> int:
+    """Small enough for a CPU's cache or an accelerator's memory, and large next to the overlap."""
+    if on_cpu():
+        return max(round(2 ** (18 / dims)), reach * (12 if dims < 3 else 3))
+    fits = int(capacity ** (1 / dims)) - 2 * reach
+    return max(min(round(2 ** (22 / dims)), fits), reach, 1)
 
 
 def cut(planes: Planes, plan: Plan, true_size: AnyArray | None) -> RawTile:

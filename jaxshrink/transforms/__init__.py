@@ -5,12 +5,11 @@ from jaxshrink.transforms import _lapped as lapped
 from jaxshrink.transforms import _windows as windows
 from jaxshrink.transforms._borders import BOUNDARIES, extend, fold
 from jaxshrink.transforms._coefficients import Bands, Coefficients
-from jaxshrink.transforms._dct import WindowedDCT, dct_matrix
+from jaxshrink.transforms._dct import WeightedDCT, WindowedDCT, dct_matrix
 from jaxshrink.transforms._haar import Haar
 from jaxshrink.transforms._lifting import Lifting, band_weights, count_orders, finest_noise_level
 from jaxshrink.transforms._protocol import Transform, as_transform
 from jaxshrink.transforms._pyramid import Pyramid
 from jaxshrink.transforms._wavelets import DWT, SWT
-from jaxshrink.transforms._weighted_dct import WeightedDCT
 
 __all__ = ["DWT", "SWT", "Coefficients", "Haar", "Lifting", "Pyramid", "Transform", "WindowedDCT"]

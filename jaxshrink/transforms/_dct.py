@@ -1,4 +1,4 @@
-"""The undecimated windowed DCT."""
+"""The undecimated windowed DCT, with plain or with weighted synthesis."""
 
 import dataclasses
 import functools
@@ -115,3 +115,27 @@ class WindowedDCT(OnAxes):
         count = samples[0].shape[axis] - self.margin
         views = [along(s, axis, k, k + count) for k, s in enumerate(samples[::-1])]
         return materialise(functools.reduce(jnp.add, views))
+
+
+def sparsity_index(details: Float[Array, "bands ..."], dc: float) -> Float[Array, "..."]:
+    """The concentration index (M max|a| / ‖a‖₁ - 1) / (M - 1) of a = (dc, *details)."""
+    size = abs(details)
+    return ((len(size) + 1) * jnp.maximum(size.max(0), dc) / (size.sum(0) + dc) - 1) / len(size)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WeightedDCT(WindowedDCT):
+    """Synthesis weights each window by its `sparsity_index` to the power 2 × `power`.
+
+    This is the method of Adler, Hel-Or and Elad (2010).
+    """
+
+    power: float = 1.0
+    dc: float = 30.0
+
+    def _weights(self, details: Array) -> Array:
+        return (sparsity_index(details, self.dc) + 1e-4) ** (2 * self.power)
+
+    def _average(self, bands: Array) -> Array:
+        weights = materialise(self._weights(bands[1:]))
+        return super()._average(bands * weights) / self._coverage(weights)

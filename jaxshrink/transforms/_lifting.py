@@ -19,9 +19,6 @@ ORDERS = (1, 3, 5, 7)
 # c[k + j] - c[k - j] for j = 1, 2, 3.
 _PREDICTORS = np.array([[0, 0, 0], [128, 0, 0], [176, -24, 0], [201, -44, 5]]) / 1024
 
-# Per level: the map of the pass along rows, then those of its low and high output's columns.
-Maps = tuple[tuple[Array, Array, Array], ...]
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Lifting(OnAxes):

@@ -1,14 +1,16 @@
 """All that a denoiser needs to know about a transform."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxshrink._arrays import EXACT
+from jaxshrink._arrays import EXACT, round_up
 from jaxshrink.transforms._coefficients import Coefficients, Rule
-from jaxshrink.transforms._filters import autocorrelations
 
 
 class Transform:
@@ -72,13 +74,13 @@ class Transform:
         """
         no_lags = (1,) * self.spatial_dims
         return tuple(
-            tuple((level.ravel() ** 0.5).tolist()) for level in autocorrelations(self, no_lags)
+            tuple((level.ravel() ** 0.5).tolist()) for level in _autocorrelations(self, no_lags)
         )
 
     def noise_gains(self, correlation: Float[Array, " *lags"]) -> list[Float[Array, " bands"]]:
         """The factors on `noise_levels` for noise with this centred autocorrelation, by level."""
         gains = []
-        for level in autocorrelations(self, correlation.shape):
+        for level in _autocorrelations(self, correlation.shape):
             by_lag = level.reshape(len(level), -1)
             under_white = by_lag[:, by_lag.shape[1] // 2, None]
             weights = (by_lag / under_white.clip(1e-30)).astype(correlation.dtype)
@@ -114,3 +116,35 @@ def as_transform(value: Any) -> Transform:
             "jaxshrink.transforms.Haar() has"
         )
     return value if isinstance(value, Transform) else _Adopted(value)
+
+
+@functools.lru_cache(32)
+def _autocorrelations(
+    transform: Transform, lags: tuple[int, ...]
+) -> list[Float[np.ndarray, "bands ..."]]:
+    """Per level, each band's filter correlated with itself, at odd numbers of centred lags."""
+    axes, found = tuple(range(1, len(lags) + 1)), []
+    for filters in _filters(transform):
+        size = [n + lag for n, lag in zip(filters.shape[1:], lags, strict=True)]
+        power = abs(np.fft.rfftn(filters.astype(float), size, axes)) ** 2
+        circular = np.fft.irfftn(power, size, axes)
+        centred_lags = [np.arange(lag) - lag // 2 for lag in lags]
+        found.append(circular[np.ix_(np.arange(len(filters)), *centred_lags)])
+    return found
+
+
+def _filters(transform: Transform) -> list[np.ndarray]:
+    """A band's filter is the gradient of one of its coefficients, far from any border."""
+    inner, dims = transform.on_tile(), transform.spatial_dims
+
+    def central_coefficients(x: Array) -> list[Array]:
+        return [
+            jnp.stack([band[tuple(n // 2 for n in band.shape)] for band in bands])
+            for bands in inner.analyse(x).details
+        ]
+
+    side = round_up(2 * transform.margin + 2, transform.period)
+    probe = np.zeros((side,) * dims, np.float32)
+    # Compiled ahead of time, so that it gives numbers also while a denoiser is being traced.
+    program = jax.jit(jax.jacrev(central_coefficients)).lower(probe).compile()
+    return jax.device_get(program(probe))

@@ -136,9 +136,8 @@ class DWT(_FilterBank):
 
     def _synthesise(self, coefficients: Coefficients) -> Float[Array, "..."]:
         extra = 1 if self.boundary == "periodic" else self._length - 1
-        return self._merge_levels(
-            coefficients, halved_shapes(coefficients.shape, self.levels, extra)
-        )
+        shapes = halved_shapes(coefficients.shape, self.levels, extra)
+        return self._merge_levels(coefficients, shapes)
 
     def _split(self, x: Array, axis: int, level: int) -> list[Array]:
         length, odd = self._length, x.shape[axis] % 2

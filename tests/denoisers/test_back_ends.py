@@ -12,7 +12,7 @@ from jaxshrink.fitting._losses import Supervised
 from jaxshrink.fitting._objective import Objective, chunk_sum
 from jaxshrink.fitting.optimizers._least_squares import _normal_equations
 from jaxshrink.runtime import _memory, items_per_step
-from jaxshrink.runtime._plan import plan_for
+from jaxshrink.runtime._tiling import plan_for
 from jaxshrink.runtime.cpu import _streaming
 
 # JAX takes three quarters of a 16 GB card.

@@ -8,9 +8,9 @@ from scipy import ndimage
 
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
-from jaxshrink.rules import exchange
+from jaxshrink.rules import layers
 from jaxshrink.runtime import Pipeline, pipeline_for, step
-from jaxshrink.runtime._plan import plan_for
+from jaxshrink.runtime._tiling import plan_for
 from jaxshrink.runtime.cpu._streaming import with_large_tiles
 
 
@@ -68,7 +68,7 @@ def test_each_neighbour_sends_its_eighth_if_it_is_valid(rng):
     received = np.stack(
         [ndimage.shift(m, np.negative(o), order=0) for m, o in zip(sent, offsets, strict=True)]
     )
-    result = exchange(jnp.asarray(context), jnp.float32(valid), weights)
+    result = layers.exchange(jnp.asarray(context), jnp.float32(valid), weights)
     np.testing.assert_allclose(result, context + (received.T @ weights["receive"]).T, atol=1e-4)
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage, stats
 
 import jaxshrink as js
-from jaxshrink.evaluation._statistics import mean_interval
+from jaxshrink.evaluation._scores import mean_interval
 from jaxshrink.evaluation._tables import Bold, Table
 
 

@@ -71,7 +71,7 @@ def assert_trained(path, like):
 def test_fit_catalogue(data, tmp_path):
     run("fit_catalogue", tmp_path, "--data", data, "--methods", "soft")
     written = tmp_path / "soft.safetensors"
-    assert js.load(written).threshold == pytest.approx(js.load("soft").threshold, rel=0.3)
+    np.testing.assert_allclose(js.load(written).threshold, js.load("soft").threshold, rtol=0.3)
     assert notes(written)["command"].endswith("fit_catalogue --methods soft")
 
 

@@ -11,7 +11,7 @@ from jaxshrink._compat import enable_x64
 from jaxshrink.rules import _risk
 from jaxshrink.rules._neighbourhoods import joint_bilateral
 from jaxshrink.rules._slices import slice_basis
-from jaxshrink.transforms._weighted_dct import sparsity_index
+from jaxshrink.transforms._dct import sparsity_index
 
 THRESHOLDS = ["soft", "hard", "garrote"]
 

@@ -47,11 +47,8 @@ class RoundingCheck:
         where, rounded = True if valid is None else valid, unit.values()
         before, after = (np.mean(x, dtype=float, where=where) for x in (exact, rounded))
         # Signed data can have a mean of nearly zero, and any change is a large part of that.
-        size = (
-            abs(before)
-            if rounded.dtype.kind in "bu"
-            else np.mean(abs(exact), dtype=float, where=where)
-        )
+        signed = rounded.dtype.kind not in "bu"
+        size = np.mean(abs(exact), dtype=float, where=where) if signed else abs(before)
         if abs(after - before) > _MEAN_TOLERANCE * size:
             self.warning = (
                 f"rounding to {pixels.dtype.name} changes a mean from {before:.4g} to "

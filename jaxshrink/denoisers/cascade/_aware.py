@@ -55,6 +55,7 @@ class AwareCascade(DeepCascade, kind="cascade-aware"):
     each stage.
     """
 
+    _init_scales: ClassVar = DeepCascade._init_scales | {"adjust": 0}
     _start_step: ClassVar = _start
     _start_part: ClassVar = 400**2
 

@@ -50,14 +50,21 @@ class Learned(Denoiser):
             )
         return cls._shapes(channels, width, coarse_width, stages)
 
-    @classmethod
-    def _untrained(cls, key: Array, *, boundary: str = "mirror", **size: int) -> Self:
-        """DCT filters, random context weights, and gains that leave the start nearly as it is."""
-        shapes, rng = cls._checked_shapes(**size), np.random.default_rng(key_data(key))
+    def reinitialised(self, key: Array, **structure: Any) -> Self:
+        """An untrained model to fit from scratch, with other `stages` or widths if given.
+
+        It has DCT filters, random context weights, and gains that leave the start nearly as it is.
+        """
+        size = {name: value for name, value in vars(self).items() if name != "weights"}
+        for name in structure:
+            check_choice("field", name, size)
+        size |= structure
+        boundary = size.pop("boundary")
+        shapes, rng = self._checked_shapes(**size), np.random.default_rng(key_data(key))
 
         def filters(samples: int, bands: int) -> np.ndarray:
-            side = round((samples / size["channels"]) ** (1 / cls._dims))
-            return windows.dct_filters(size["channels"], side, cls._dims, bands)
+            side = round((samples / size["channels"]) ** (1 / self._dims))
+            return windows.dct_filters(size["channels"], side, self._dims, bands)
 
         def draw(name: str, shape: tuple[int, ...]) -> Any:
             role = name.rpartition("_")[2]
@@ -67,17 +74,10 @@ class Learned(Denoiser):
                 return np.broadcast_to(filters(shape[-1], shape[-2]).T, shape)
             if role == "bias":
                 return np.zeros(shape)
-            return rng.normal(size=shape) * cls._init_scales.get(role, 1) / shape[-2] ** 0.5
+            return rng.normal(size=shape) * self._init_scales.get(role, 1) / shape[-2] ** 0.5
 
         weights = {name: draw(name, shape).astype(np.float32) for name, shape in shapes.items()}
-        return cls(weights=weights, boundary=boundary, **size)
-
-    def reinitialised(self, key: Array, **structure: Any) -> Self:
-        """An untrained model to fit from scratch, with other `stages` or widths if given."""
-        own = {name: value for name, value in vars(self).items() if name != "weights"}
-        for name in structure:
-            check_choice("field", name, own)
-        return self._untrained(key, **own | structure)
+        return type(self)(weights=weights, boundary=boundary, **size)
 
     def _check_structure(self) -> None:
         wanted = self._checked_shapes(self.channels, self.width, self.coarse_width, self.stages)

@@ -36,14 +36,7 @@ class DeepCascade(Learned, kind="cascade-deep"):
     """
 
     _is_pipeline = True
-    _init_scales: ClassVar = {
-        "read": 0.8,
-        "gate": 0.5,
-        "receive": 0.4,
-        "up": 0.3,
-        "write": 0.01,
-        "adjust": 0,
-    }
+    _init_scales: ClassVar = {"read": 0.8, "gate": 0.5, "receive": 0.4, "up": 0.3, "write": 0.01}
     _start_step: ClassVar[Step] = _start
     # In pixels: how far a round looks, how far the stages see beyond the image, and the stride of
     # the coarsest grid.

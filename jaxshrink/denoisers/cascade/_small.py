@@ -16,7 +16,7 @@ from jaxshrink.denoisers.cascade._base import (
     generic_start,
     zero_mean,
 )
-from jaxshrink.rules import average_pool, exchange, linear, log_magnitude, upsample
+from jaxshrink.rules import layers
 from jaxshrink.runtime import Footprint, Tile
 from jaxshrink.transforms import windows
 
@@ -85,12 +85,12 @@ class Cascade(Learned, kind="cascade"):
             cut, back, context = _gains(weights, w, context, valid)
             residual, context = materialise((residual, context))
             removed = _analyse(residual, weights["analysis"])
-            change = linear((cut * w - back * removed) * valid, weights["synthesis"])
+            change = layers.linear((cut * w - back * removed) * valid, weights["synthesis"])
             return (residual + windows.overlap_average(change), context), Stage(w, cut)
 
         w = _analyse(noisy - residual, per_stage["zero_mean_analysis"][0])
         w += _analyse(residual, per_stage["analysis"][0])
-        fine = linear(log_magnitude(w), self.weights["read_noisy"])
+        fine = layers.linear(layers.log_magnitude(w), self.weights["read_noisy"])
         coarse = jnp.zeros_like(fine, shape=(self.coarse_width, *fine[0, ::2, ::2].shape))
         (residual, _), stages = jax.lax.scan(stage, (residual, (fine, coarse)), per_stage)
         return windows.from_blocks(residual), stages
@@ -101,7 +101,7 @@ class Cascade(Learned, kind="cascade"):
 
 
 def _analyse(blocks: Array, filters: Array) -> Array:
-    return linear(windows.windows(blocks), filters)
+    return layers.linear(windows.windows(blocks), filters)
 
 
 def _gains(
@@ -113,14 +113,14 @@ def _gains(
     so far to give back, and the new context.
     """
     fine, coarse = context
-    fine += linear(log_magnitude(w), weights["read_magnitude"], weights["read_bias"])
-    fine += linear(w * _saturation(w), weights["read_value"])
-    fine = exchange(fine, valid, weights, turns=2)
-    coarse += linear(average_pool(fine * valid), weights["down"])
+    fine += layers.linear(layers.log_magnitude(w), weights["read_magnitude"], weights["read_bias"])
+    fine += layers.linear(w * _saturation(w), weights["read_value"])
+    fine = layers.exchange(fine, valid, weights, turns=2)
+    coarse += layers.linear(layers.average_pool(fine * valid), weights["down"])
     of_coarse = {name: weights[f"coarse_{name}"] for name in ("send", "send_bias", "receive")}
-    coarse = exchange(coarse, (average_pool(valid) > 0).astype(w.dtype), of_coarse)
-    fine += upsample(linear(coarse, weights["up"]))[:, : w.shape[1], : w.shape[2]]
-    cut, back = jnp.split(linear(fine, 0.3 * weights["write"], weights["write_bias"]), 2)
+    coarse = layers.exchange(coarse, (layers.average_pool(valid) > 0).astype(w.dtype), of_coarse)
+    fine += layers.upsample(layers.linear(coarse, weights["up"]))[:, : w.shape[1], : w.shape[2]]
+    cut, back = jnp.split(layers.linear(fine, 0.3 * weights["write"], weights["write_bias"]), 2)
     cut, w = materialise((cut, w))  # Recomputing the saturation here is cheaper than keeping it.
     return cut * _saturation(w), back, (fine, coarse)
 

@@ -15,14 +15,7 @@ from jaxtyping import Array
 
 from jaxshrink._arrays import materialise, pad_last
 from jaxshrink.denoisers.cascade._base import LIMIT, Weights
-from jaxshrink.rules import (
-    average_pool,
-    exchange,
-    linear,
-    log_magnitude,
-    saturating_activation,
-    upsample,
-)
+from jaxshrink.rules import layers
 from jaxshrink.runtime import Grids, step
 from jaxshrink.transforms import windows
 
@@ -39,24 +32,26 @@ def _stage(grids: Grids, weights: Weights, scale: str) -> Grids:
     removed = _analyse(residual, weights["analysis"], weights, sigma)
 
     # Read the coefficients into the context, through a gate, and exchange it with the neighbours.
-    features = materialise(jnp.concatenate([log_magnitude(w), saturating_activation(w)]))
-    gate = 1 + jax.nn.soft_sign(linear(context, weights["gate"]))
-    context += gate * linear(features, weights["read"], weights["read_bias"])
-    context = exchange(materialise(context), valid, weights)
+    features = materialise(
+        jnp.concatenate([layers.log_magnitude(w), layers.saturating_activation(w)])
+    )
+    gate = 1 + jax.nn.soft_sign(layers.linear(context, weights["gate"]))
+    context += gate * layers.linear(features, weights["read"], weights["read_bias"])
+    context = layers.exchange(materialise(context), valid, weights)
 
     # Shrink: the context sets the share to cut, and the share of the removed part to give back.
-    cut, back = jnp.split(linear(context, 0.3 * weights["write"], weights["write_bias"]), 2)
+    cut, back = jnp.split(layers.linear(context, 0.3 * weights["write"], weights["write_bias"]), 2)
     saturated = features[len(w) :]
     change = (cut * saturated - back * removed) * (valid if sigma is None else valid * sigma)
 
     # Synthesise.
-    blocks = windows.overlap_average(linear(change, weights["synthesis"]))
+    blocks = windows.overlap_average(layers.linear(change, weights["synthesis"]))
     return {"residual": residual + blocks[:, *map(slice, residual.shape[1:])], scale: context}
 
 
 def _analyse(blocks: Array, filters: Array, weights: Weights, sigma: Array | None) -> Array:
     """Coefficients in units of their own noise."""
-    w = linear(windows.windows(_pad_end(blocks)), filters)
+    w = layers.linear(windows.windows(_pad_end(blocks)), filters)
     if "band_sigma" in weights:
         w *= jnp.expand_dims(1 / weights["band_sigma"], range(1, w.ndim))
     return w if sigma is None else w * (1 / sigma)
@@ -77,16 +72,20 @@ def begin(grids: Grids, weights: Weights) -> Grids:
     made = {"noisy": noisy, "residual": residual, "fine_valid": valid}
     if "noise_map" in grids:
         variance = (grids["noise_map"] ** 2).mean(0, keepdims=True)
-        for name, x in (("fine_sigma", variance), ("middle_sigma", average_pool(variance))):
+        for name, x in (("fine_sigma", variance), ("middle_sigma", layers.average_pool(variance))):
             made[name] = materialise(jnp.sqrt(_pad_end(windows.means(x)) + 1e-6))
 
     filters, sigma = weights["zero_mean_analysis"], made.get("fine_sigma")
     w, removed = (_analyse(x, filters, weights, sigma) for x in (noisy, residual))
-    features = [log_magnitude(w), saturating_activation(w), log_magnitude(removed)]
-    made["fine"] = linear(materialise(jnp.concatenate(features)), weights["read"])
+    features = [
+        layers.log_magnitude(w),
+        layers.saturating_activation(w),
+        layers.log_magnitude(removed),
+    ]
+    made["fine"] = layers.linear(materialise(jnp.concatenate(features)), weights["read"])
     for name in ("middle", "coarse"):
         if f"{name}_bias" in weights:
-            valid = made[f"{name}_valid"] = (average_pool(valid) > 0).astype(valid.dtype)
+            valid = made[f"{name}_valid"] = (layers.average_pool(valid) > 0).astype(valid.dtype)
             bias = jnp.expand_dims(weights[f"{name}_bias"], range(1, valid.ndim))
             # Under `shard_map`, a context has to vary between devices as the image does.
             made[name] = bias + jnp.zeros_like(noisy, shape=valid.shape)
@@ -101,31 +100,35 @@ def first_stage(grids: Grids, weights: Weights) -> Grids:
 
 @step("fine", "fine_valid", "middle", stride=4)
 def down_to_middle(grids: Grids, weights: Weights) -> Grids:
-    message = linear(average_pool(grids["fine"] * grids["fine_valid"]), weights["down"])
+    message = layers.linear(
+        layers.average_pool(grids["fine"] * grids["fine_valid"]), weights["down"]
+    )
     return {"middle": grids["middle"] + message}
 
 
 @step("middle", "middle_valid", "coarse", stride=8)
 def down_to_coarse(grids: Grids, weights: Weights) -> Grids:
-    message = linear(average_pool(grids["middle"] * grids["middle_valid"]), weights["down"])
+    message = layers.linear(
+        layers.average_pool(grids["middle"] * grids["middle_valid"]), weights["down"]
+    )
     return {"coarse": grids["coarse"] + message}
 
 
 @step("middle", "middle_valid", reach=4, stride=4, part_size=8)
 def exchange_middle(grids: Grids, weights: Weights) -> Grids:
-    return {"middle": exchange(grids["middle"], grids["middle_valid"], weights)}
+    return {"middle": layers.exchange(grids["middle"], grids["middle_valid"], weights)}
 
 
 @step("coarse", "coarse_valid", reach=16, stride=8, part_size=8)
 def exchange_coarse_twice(grids: Grids, weights: tuple[Weights, Weights]) -> Grids:
-    once = exchange(grids["coarse"], grids["coarse_valid"], weights[0])
-    return {"coarse": exchange(once, grids["coarse_valid"], weights[1])}
+    once = layers.exchange(grids["coarse"], grids["coarse_valid"], weights[0])
+    return {"coarse": layers.exchange(once, grids["coarse_valid"], weights[1])}
 
 
 @step("noisy", "residual", "middle", "middle_valid", "middle_sigma", "coarse", reach=8, stride=8)
 def wide_stage(grids: Grids, weights: Weights) -> Grids:
     """The coarse context comes up to the middle grid, for a stage on 8×8 windows."""
-    middle = grids["middle"] + upsample(linear(grids["coarse"], weights["up"]))
+    middle = grids["middle"] + layers.upsample(layers.linear(grids["coarse"], weights["up"]))
     blocks_of_blocks = {name: windows.to_blocks(grids[name]) for name in ("noisy", "residual")}
     made = _stage(grids | blocks_of_blocks | {"middle": middle}, weights, "middle")
     return made | {"residual": windows.from_blocks(made["residual"])}
@@ -134,7 +137,7 @@ def wide_stage(grids: Grids, weights: Weights) -> Grids:
 @step(*_OF_NARROW_STAGE, "middle", reach=4, stride=4)
 def narrow_stage(grids: Grids, weights: Weights) -> Grids:
     """The middle context comes up to the fine grid, for a stage on 4×4 windows."""
-    fine = grids["fine"] + upsample(linear(grids["middle"], weights["up"]))
+    fine = grids["fine"] + layers.upsample(layers.linear(grids["middle"], weights["up"]))
     return _stage(grids | {"fine": fine}, weights, "fine")
 
 

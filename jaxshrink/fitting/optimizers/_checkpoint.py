@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.storage import fingerprint, read_archive, same_start, start_identity, write_archive
@@ -53,7 +53,7 @@ class Checkpoint:
     def store(self, run: Run, take_step: TakeStep) -> None:
         trial = take_step(run.params, run.optimizer_state, 1)  # Every process takes part.
         if jax.process_index() == 0:
-            leaves = jax.tree.leaves((run.params, run.optimizer_state, run.best))
+            leaves = map(_plain, jax.tree.leaves(run[:3]))
             arrays = {f"state/{i}": leaf for i, leaf in enumerate(leaves)} | {"losses": run.losses}
             header = {
                 "settings": self._settings,
@@ -70,11 +70,11 @@ class Checkpoint:
             return fresh
         header, arrays = read_archive(self._path, "checkpoint", VERSION)
         self._check_settings(header)
-        leaves, structure = jax.tree.flatten((fresh.params, fresh.optimizer_state, fresh.best))
+        leaves, structure = jax.tree.flatten(fresh[:3])
         stored = [arrays[f"state/{i}"] for i in range(len(arrays) - 1)]
-        if list(map(np.shape, stored)) != list(map(np.shape, leaves)):
+        if list(map(np.shape, stored)) != [np.shape(_plain(leaf)) for leaf in leaves]:
             self._refuse("optimizer")
-        params, optimizer_state, best = jax.tree.unflatten(structure, stored)
+        params, optimizer_state, best = jax.tree.unflatten(structure, map(_like, stored, leaves))
         losses = arrays["losses"].tolist()
 
         # Version 1 holds nothing of the trial step, and version 2 only its loss.
@@ -108,3 +108,20 @@ class Checkpoint:
             f"{self._path} is from a fit with another {what}; repeat that fit's settings, or "
             "choose another checkpoint"
         )
+
+
+def _is_key(leaf: ArrayLike) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def _plain(leaf: ArrayLike) -> Any:
+    """An optimiser's state may hold a PRNG key, which is stored as its data."""
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _like(stored: Any, leaf: Array) -> Array:
+    return (
+        jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaf))
+        if _is_key(leaf)
+        else stored
+    )

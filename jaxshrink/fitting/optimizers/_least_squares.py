@@ -1,7 +1,6 @@
 """The closed-form fit of slice rules (Adler, Hel-Or and Elad, equation 11), with a prior."""
 
 import itertools
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -56,12 +55,8 @@ def _normal_equations(model: Slice, chunk: Example, mesh: Mesh) -> Array:
 def least_squares(model: Slice, examples: Examples, progress: Progress) -> FitResult:
     """`losses` is the training error in units of σ², before and after."""
     host = jax.tree.map(lambda x: np.asarray(x, np.float32), model)
-
-    def parts() -> Iterator[Array]:
-        for chunk in examples.chunks(model):
-            yield _normal_equations(host, chunk, examples.mesh)
-
-    moments = accumulate(parts()) / len(examples)
+    parts = (_normal_equations(host, chunk, examples.mesh) for chunk in examples.chunks(model))
+    moments = accumulate(parts) / len(examples)
     # Bins that the data hardly fills would get wild values. The prior is that a rule's
     # departure from the identity is smooth and small, and it fades as pixels are added.
     knots = np.array(model.knots)

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from jaxshrink.formats._detect import NAMES
 from jaxshrink.formats.common import _exif
 from jaxshrink.formats.common._picture import Picture
 from jaxshrink.formats.common._refusals import Refusal
 
 PALETTE = "palette written as RGB"
-_DTYPES = {"png": ("bool", "uint8", "uint16"), "bmp": ("bool", "uint8"), "pnm": ("uint8", "uint16")}
-_LONGEST_SIDE = {"jpeg": 65500, "webp": 16383}
 
 
 def animated() -> Refusal:
@@ -43,24 +40,6 @@ def picture(pixels: np.ndarray, kind: str, *, cmyk: bool = False, **fields: Any)
 def resolution(image: Image.Image) -> tuple[float, float] | None:
     x, y = map(float, image.info.get("dpi", (0, 0)))
     return (x, y) if x > 0 and y > 0 else None
-
-
-def check_fits(picture: Picture, kind: str) -> None:
-    samples, dtype = picture.samples, picture.pixels.dtype.name
-    colours = {"grey": 1, "rgb": 3, "cmyk": 4 if kind == "jpeg" else 0}.get(picture.colour)
-    opaque = kind in ("jpeg", "pnm") or (kind, samples) == ("bmp", 2)
-    side = max(picture.pixels.shape)
-    problems = {
-        f"data with the axes {picture.axes}": picture.axes.replace("S", "") not in ("YX", "XY"),
-        f"{dtype} values": dtype not in _DTYPES.get(kind, ("uint8",)),
-        "transparency": bool(picture.alpha) and opaque,
-        f"{samples} {picture.colour} channels": samples - bool(picture.alpha) != colours,
-        "1-bit colour or alpha": dtype == "bool" and samples > 1,
-        f"a side of {side:,} pixels": side > _LONGEST_SIDE.get(kind, side),
-    }
-    for problem, found in problems.items():
-        if found:
-            raise ValueError(f"{NAMES[kind]} cannot hold {problem}; write a .tif or .npy instead")
 
 
 def flat(picture: Picture) -> np.ndarray:

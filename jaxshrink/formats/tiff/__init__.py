@@ -4,7 +4,7 @@ Reading goes from directories to pages (`_decode`), and from stacks of pages (`_
 to pictures (`_read`). Writing is `_write`, then `_encode`.
 """
 
-from jaxshrink.formats.common._picture import Picture
+from jaxshrink.formats.common import Picture
 from jaxshrink.formats.tiff._read import read
 from jaxshrink.formats.tiff._write import write
 

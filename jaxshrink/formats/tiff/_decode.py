@@ -9,11 +9,9 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PREDICTOR, TIFF
 
 from jaxshrink.formats._detect import CAMERA_RAW
-from jaxshrink.formats.common import _exif
+from jaxshrink.formats.common import DEFLATE_RATIO, Refusal, _exif, check_filled, quantise, stretch
 from jaxshrink.formats.common._ifd import SHORT, Code, Directory
 from jaxshrink.formats.common._raster import PALETTE
-from jaxshrink.formats.common._refusals import DEFLATE_RATIO, Refusal, check_filled
-from jaxshrink.formats.common._values import quantise, stretch
 from jaxshrink.formats.tiff._encode import Page, Storage
 from jaxshrink.formats.tiff._tags import nodata_in
 

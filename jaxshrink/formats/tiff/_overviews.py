@@ -6,9 +6,8 @@ import re
 import numpy as np
 from tifffile import FILETYPE, PHOTOMETRIC
 
+from jaxshrink.formats.common import Picture, has_data, to_pixels
 from jaxshrink.formats.common._ifd import Code
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._values import has_data, to_pixels
 from jaxshrink.formats.tiff._encode import Page
 
 _OLD_SUBFILE_TYPE, _OLD_REDUCED = 255, 2

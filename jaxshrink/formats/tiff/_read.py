@@ -8,10 +8,8 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from jaxshrink.formats.common import _exif
+from jaxshrink.formats.common import Picture, _exif, check_size
 from jaxshrink.formats.common._ifd import ASCII, PINNED_BYTES, Code, Directory, Reader
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._refusals import check_size
 from jaxshrink.formats.tiff import _ome, _tags
 from jaxshrink.formats.tiff._decode import COLOURS, check_not_raw, read_page
 from jaxshrink.formats.tiff._encode import Page

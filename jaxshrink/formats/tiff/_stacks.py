@@ -10,8 +10,8 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import tifffile
 
+from jaxshrink.formats.common import Refusal
 from jaxshrink.formats.common._ifd import Code
-from jaxshrink.formats.common._refusals import Refusal
 from jaxshrink.formats.tiff._encode import Page
 from jaxshrink.formats.tiff._tags import shape_description
 

@@ -8,10 +8,8 @@ from typing import BinaryIO
 import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from jaxshrink.formats.common import _exif
+from jaxshrink.formats.common import Picture, _exif, same_pixels
 from jaxshrink.formats.common._ifd import ASCII, BYTE, RATIONAL, SHORT, UNDEFINED, Code, Directory
-from jaxshrink.formats.common._picture import Picture
-from jaxshrink.formats.common._values import same_pixels
 from jaxshrink.formats.tiff import _ome, _tags
 from jaxshrink.formats.tiff._encode import Page, write_pages
 from jaxshrink.formats.tiff._overviews import redrawn

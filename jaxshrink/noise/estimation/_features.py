@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshrink._arrays import EXACT, namespace, working_dtype
+from jaxshrink._arrays import EXACT, AnyArray, namespace
 from jaxshrink.noise.estimation._sampling import Sample, cut_windows, grid_counts
 from jaxshrink.transforms import dct_matrix
 
@@ -44,21 +44,17 @@ class Features(NamedTuple):
     gains: Float[Array, " channels"]
 
 
-def sample_patches(image: Any, valid: Any = None) -> Sample:
+def sample_patches(image: AnyArray, valid: AnyArray | None = None) -> Sample:
     """Windows at the same places in all channels, as (channels, windows, side, side)."""
     length = _FEW if image[0].size <= 2**17 else _MANY
     counts = grid_counts([n - SIDE + 1 for n in image.shape[1:]], length)
-    count, dtype = counts[0] * counts[1], working_dtype(image.dtype)
+    count = counts[0] * counts[1]
 
-    def sampled(x: Any, dtype: Any) -> Any:
+    def windows_of(x: AnyArray) -> AnyArray:
         windows = cut_windows(x, [SIDE, SIDE], counts).reshape(len(x), count, SIDE, SIDE)
-        return namespace(x).pad(
-            windows.astype(dtype), [(0, 0), (0, length - count), (0, 0), (0, 0)]
-        )
+        return namespace(x).pad(windows, [(0, 0), (0, length - count), (0, 0), (0, 0)])
 
-    low, high = image.min().astype(dtype), image.max().astype(dtype)
-    whole = None if valid is None else sampled(valid, bool)
-    return Sample(sampled(image, dtype), whole, np.int32(count), low, high)
+    return Sample.of(image, valid, windows_of, count)
 
 
 def cell_energies(windows: Float[Array, "... side side"]) -> Float[Array, "... cells"]:

@@ -2,6 +2,7 @@
 
 Texture and noise differ in how their energy is spread over frequencies, channels and windows.
 Every window votes on every cell's noise power, and the network learns the votes' weights.
+Each layer is a matrix whose last row is the bias; experiments/train_noise_reader.py has the sizes.
 """
 
 from typing import NamedTuple
@@ -11,10 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxshrink._arrays import EXACT
-from jaxshrink.noise.estimation._features import GROUPS, STATISTICS, Features
+from jaxshrink.noise.estimation._features import Features
 
 Weights = dict[str, Array]
-_WIDTH, _HEADS = 64, 4
 
 
 class Prediction(NamedTuple):
@@ -22,28 +22,6 @@ class Prediction(NamedTuple):
     log_sigma: Float[Array, "channels knots"]  # over the whole channel's σ
     bias: Float[Array, "channels knots"]  # the noise's mean, over the whole image's σ
     white: Float[Array, ""]  # the log odds that it is white and alike everywhere
-
-
-def layer_shapes(channels: int) -> dict[str, tuple[int, int]]:
-    """Each layer's inputs and outputs. Its matrix has one more row, for the bias."""
-    cells, width = channels * GROUPS**2, _WIDTH
-    return {
-        "embed": (cells + STATISTICS * channels, width),
-        "first_attend": (width, _HEADS),
-        "first_pool": (_HEADS * width, width),
-        "first_update": (2 * width, width),
-        "second_attend": (width, _HEADS),
-        "second_pool": (_HEADS * width, width),
-        "second_update": (2 * width, width),
-        "trust": (width, cells),
-        "vote": (width, cells),
-        "summarise": (2 * width + cells, 2 * width),
-        "whole": (2 * width, cells + 1),
-        "knot_trust": (width, channels),
-        "knot": (3 * width + 2 * STATISTICS + 4 + channels, width),
-        "knot_update": (width, width),
-        "knot_out": (width, 2),
-    }
 
 
 def predict(weights: Weights, features: Features) -> Prediction:

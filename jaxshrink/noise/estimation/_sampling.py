@@ -1,12 +1,13 @@
 """A sample of an image's windows, which bounds what measuring its noise costs."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshrink._arrays import namespace, working_dtype
+from jaxshrink._arrays import AnyArray, namespace, working_dtype
 
 # Samples are padded to one of two lengths, so that there are few shapes to compile for.
 _SMALL, _LARGE = 2**11, 2**15
@@ -21,8 +22,14 @@ class Sample(NamedTuple):
     low: Any  # the whole image's least and greatest value
     high: Any
 
+    @classmethod
+    def of(cls, image: AnyArray, valid: Any, windows_of: Callable[..., Any], count: int) -> Self:
+        dtype, mask = working_dtype(image.dtype), None if valid is None else windows_of(valid)
+        low, high = image.min().astype(dtype), image.max().astype(dtype)
+        return cls(windows_of(image).astype(dtype), mask, np.int32(count), low, high)
 
-def sample_windows(image: Any, valid: Any = None) -> Sample:
+
+def sample_windows(image: AnyArray, valid: AnyArray | None = None) -> Sample:
     """Windows on a regular grid over each channel of a (channels, *spatial) image."""
     channels, *shape = image.shape
     long_axes = max(1, sum(n >= 4 for n in shape))
@@ -31,18 +38,11 @@ def sample_windows(image: Any, valid: Any = None) -> Sample:
     length = _SMALL if channels * math.prod(places) <= _SMALL else _LARGE
     counts = grid_counts(places, most=max(1, length // channels))
 
-    def sampled(x: Any, dtype: Any) -> Any:
-        windows = cut_windows(x[:length], sides, counts).reshape(-1, *sides).astype(dtype)
+    def windows_of(x: AnyArray) -> AnyArray:
+        windows = cut_windows(x[:length], sides, counts).reshape(-1, *sides)
         return namespace(x).pad(windows, [(0, length - len(windows))] + [(0, 0)] * len(sides))
 
-    dtype = working_dtype(image.dtype)
-    return Sample(
-        windows=sampled(image, dtype),
-        valid=None if valid is None else sampled(valid, bool),
-        count=np.int32(min(channels, length) * math.prod(counts)),
-        low=image.min().astype(dtype),
-        high=image.max().astype(dtype),
-    )
+    return Sample.of(image, valid, windows_of, min(channels, length) * math.prod(counts))
 
 
 def grid_counts(places: list[int], most: int) -> list[int]:

@@ -18,9 +18,9 @@ from jaxshrink.runtime import _per_tile
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import on_cpu
 from jaxshrink.runtime._memory import MOST_UPLOADED_SAMPLES
-from jaxshrink.runtime._per_tile import Planes, RawTile, Scale, denoise_raw_tile, measure_raw_tile
-from jaxshrink.runtime._plan import Cut, Plan, cuts_for
+from jaxshrink.runtime._per_tile import Scale, denoise_raw_tile, measure_raw_tile
 from jaxshrink.runtime._tile import TileDenoiser
+from jaxshrink.runtime._tiling import Cut, Plan, Planes, RawTile, cuts_for
 from jaxshrink.runtime.cpu._host import aligned_empty
 from jaxshrink.transforms import fold
 
