@@ -31,24 +31,22 @@ lint: $(VENV)/.installed-dev
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
-# Python compiles the modules that are used as it imports them, which is quicker than all at once.
-INSTALL = -m pip install -q --no-compile
-
 $(VENV)/.installed: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python $(INSTALL) -e .
+	$(VENV)/bin/python -m pip install -q -e .
 	touch $@
 
+# The tests import few of the installed modules, so compiling all of them would only add time.
 $(VENV)/.installed-test: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python $(INSTALL) -e ".[test]"
+	$(VENV)/bin/python -m pip install -q --no-compile -e ".[test]"
 	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-dev: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python $(INSTALL) -e ".[dev]"
+	$(VENV)/bin/python -m pip install -q -e ".[dev]"
 	touch $@ $(VENV)/.installed $(VENV)/.installed-test
 
 .venv-oldest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-oldest
 	grep -oE '"[A-Za-z-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' \
 		| grep -v '^setuptools' > .venv-oldest/constraints.txt
-	.venv-oldest/bin/python $(INSTALL) -c .venv-oldest/constraints.txt -e ".[test]"
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/constraints.txt -e ".[test]"
 	touch $@

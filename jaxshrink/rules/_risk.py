@@ -38,7 +38,7 @@ def sure_threshold(counts: Int[Array, " bins"], mean_square: Array) -> Array:
     Minimises n - 2 #{|w| ≤ t} + Σ min(|w|, t)² up to the universal threshold. A band too
     sparse for the estimate to be reliable gets the universal threshold itself.
     """
-    counts = counts.astype(mean_square.dtype)
+    counts = counts.astype(jnp.result_type(mean_square))
     n = jnp.maximum(jnp.sum(counts), 1)
     limit = universal_threshold(n)
     above = n - jnp.cumsum(counts)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 _MOMENTUM, _MEMORY, _REFRESH = 0.95, 0.99, 40
+# Adam's step along one direction stays below about this many times the learning rate.
+_LONGEST = 2.0
 
 
 class _Moments(NamedTuple):
@@ -35,15 +37,19 @@ def _step(gradient: Array, old: _Moments, count: Array) -> tuple[Array, _Moments
     g = _matrices(gradient)
     rows = _MEMORY * old.covariances[0] + (1 - _MEMORY) * g @ g.mT
     columns = _MEMORY * old.covariances[1] + (1 - _MEMORY) * g.mT @ g
-    u, v = jax.lax.cond(
-        (count % _REFRESH == 0) | (count < 4) | (count == 10),
-        lambda: (jnp.linalg.eigh(rows)[1], jnp.linalg.eigh(columns)[1]),
-        lambda: old.bases,
-    )
+
+    def in_new_bases() -> tuple[Array, Array, Array]:
+        # The second moment has to turn with its bases. Left behind, it would be near 0 in
+        # directions that now hold the gradient, and the step would be far too long.
+        u, v = jnp.linalg.eigh(rows)[1], jnp.linalg.eigh(columns)[1]
+        return u, v, (u.mT @ old.bases[0]) ** 2 @ old.square @ (old.bases[1].mT @ v) ** 2
+
+    refresh = (count % _REFRESH == 0) | (count < 4) | (count == 10)
+    u, v, square = jax.lax.cond(refresh, in_new_bases, lambda: (*old.bases, old.square))
     mean = _MOMENTUM * old.mean + (1 - _MOMENTUM) * g
-    square = _MEMORY * old.square + (1 - _MEMORY) * (u.mT @ g @ v) ** 2
+    square = _MEMORY * square + (1 - _MEMORY) * (u.mT @ g @ v) ** 2
     scale = (1 - _MOMENTUM**count) * (jnp.sqrt(square / (1 - _MEMORY**count)) + 1e-9)
-    update = u @ (u.mT @ mean @ v / scale) @ v.mT
+    update = u @ jnp.clip(u.mT @ mean @ v / scale, -_LONGEST, _LONGEST) @ v.mT
     return update.reshape(gradient.shape), _Moments(mean, square, (rows, columns), (u, v))
 
 
