@@ -64,9 +64,8 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
                     "warning",
                 )
             train, test = self._images(bool(fit))
-            sigmas = sigmas or self.scaled_sigmas(
-                [10 + 2.5 * i for i in range(21)], self.data_range or test.data_range
-            )
+            data_range = self.data_range or test.data_range
+            sigmas = sigmas or self.scaled_sigmas([10 + 2.5 * i for i in range(21)], data_range)
             done = itertools.count(1)
             with _terminal.progress(len(models) * len(sigmas), quiet=not leader) as update:
                 result = js.sweep(
@@ -78,7 +77,7 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
                     fit=fit,
                     repeats=self.repeats,
                     baseline=self.baseline,
-                    noise=self.noise_for(self.data_range or test.data_range),
+                    noise=self.noise_for(data_range),
                     data_range=self.data_range,
                     out=self.out,
                     notes=vars(self) | {"out": str(self.out)},
@@ -100,9 +99,8 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
             return method
         model = for_data(name, 3 if self.colour else 1, self.spatial_dims, self.noise_model())
         fields = {"levels": self.levels, "boundary": self.boundary} if name in js.methods() else {}
-        return model.replace(
-            **{k: v for k, v in fields.items() if v is not None and hasattr(model, k)}
-        )
+        given = {k: v for k, v in fields.items() if v is not None and hasattr(model, k)}
+        return model.replace(**given)
 
     def _images(self, fitting: bool) -> tuple[Any, Any]:
         from jaxshrink.data import has_splits

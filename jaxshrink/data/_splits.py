@@ -33,9 +33,8 @@ def files_of(folder: Path, split: str | None) -> list[Path]:
         if split == "train":
             return _all_files(root / "train") + _all_files(root / "test")
         return [f for f in _all_files(root / "val") if _in_bsd68(f.stem) == (split == "test")]
-    return clean_files(
-        root / ("val" if split == "validation" and (root / "val").is_dir() else split)
-    )
+    is_val = split == "validation" and (root / "val").is_dir()
+    return clean_files(root / ("val" if is_val else split))
 
 
 def captures_of(files: list[Path], folder: Path, noisy: Path | None) -> list[Path] | None:

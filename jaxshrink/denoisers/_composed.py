@@ -45,9 +45,8 @@ class Composed(Shrinkage, kind="composed"):
             raise AttributeError(f"this denoiser has no parameter {name!r}") from None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"static_options": (), "positive_paths": (), "exact_tiles": False} | state
-        )
+        added_later = {"static_options": (), "positive_paths": (), "exact_tiles": False}
+        vars(self).update(added_later | state)
 
     def replace(self, **fields: Any) -> Self:
         """As `Denoiser.replace`. A value keeps its marker unless it brings another."""
@@ -84,9 +83,8 @@ class Composed(Shrinkage, kind="composed"):
             return self._options["reach"]
         if not self._is_windowed:
             return 0
-        window, gap = (
-            self._options.get(name, self._signature[name].default) for name in ("window", "gap")
-        )
+        window = self._options.get("window", self._signature["window"].default)
+        gap = self._options.get("gap", self._signature["gap"].default)
         return window // 2 * gap
 
     def tile_footprint(self, dims: int) -> Footprint:

@@ -30,9 +30,8 @@ class Slice(Shrinkage, kind="slice"):
 
     @classmethod
     def identity(cls, size: int = 9, knots: tuple[float, ...] = KNOTS, **fields: Any) -> Self:
-        values = np.tile(
-            np.array(knots[1:-1], np.float32), (WindowedDCT(size=size).size ** 2 - 1, 1)
-        )
+        bands = WindowedDCT(size=size).size ** 2 - 1
+        values = np.tile(np.array(knots[1:-1], np.float32), (bands, 1))
         return cls(values=jnp.asarray(values), size=size, knots=knots, **fields)
 
     def replace(self, **fields: Any) -> Self:

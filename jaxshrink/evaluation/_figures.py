@@ -42,9 +42,8 @@ def literal(name: str) -> str:
 def curves(sigmas: Sequence[float], methods: Mapping[str, Callable[[str], np.ndarray]]) -> Figure:
     """Each method is a function from a metric's name to its value at each σ."""
     figure, axes = grid(3, size=(4.3, 3.8))
-    for ax, (metric, label) in zip(
-        axes, {"mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}.items(), strict=True
-    ):
+    labels = {"mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}
+    for ax, (metric, label) in zip(axes, labels.items(), strict=True):
         order = np.argsort(sigmas)
         for i, curve in enumerate(methods.values()):
             ax.plot(np.array(sigmas)[order], curve(metric)[order], marker=".", **_style(i))
@@ -140,9 +139,8 @@ def panels(
 ) -> Figure:
     """Images of shape (height, width) or (height, width, channels), on one grey scale."""
     height, width = np.shape(next(iter(images.values())))[:2]
-    figure, axes = grid(
-        len(images), columns, (side, side * float(np.clip(height / width, 0.3, 2)) + 0.3)
-    )
+    aspect = float(np.clip(height / width, 0.3, 2))
+    figure, axes = grid(len(images), columns, (side, side * aspect + 0.3))
     for ax, (name, image) in zip(axes, images.items(), strict=True):
         x = np.clip((np.atleast_3d(np.asarray(image, np.float32)) - low) / (high - low or 1), 0, 1)
         ax.imshow(x if x.shape[-1] == 3 else x.mean(-1), cmap="gray", vmin=0, vmax=1)

@@ -112,9 +112,8 @@ class Folder:
         stored = self.run["settings"]
         if changed := [name for name in settings if stored.get(name) != settings[name]]:
             self.refuse(", ".join(changed))
-        for (name, model), old, new in zip(
-            models.items(), stored["denoisers"], starts, strict=True
-        ):
+        for name, old, new in zip(models, stored["denoisers"], starts, strict=True):
+            model = models[name]
             if self.run["version"] == 1:
                 same = isinstance(model, Denoiser) and old == storage.fingerprint(model)
             else:
@@ -153,9 +152,8 @@ class Folder:
         self.flush()
 
     def row(self, name: str, sigma: float) -> dict[str, Any] | None:
-        return next(
-            (r for r in self.run["results"] if (r["method"], r["sigma"]) == (name, sigma)), None
-        )
+        rows = self.run["results"]
+        return next((r for r in rows if (r["method"], r["sigma"]) == (name, sigma)), None)
 
     def scores(self, name: str, sigma: float) -> Scores | None:
         """None also for a row of version 1, which kept only means."""
@@ -229,9 +227,8 @@ def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
             fitted_at = sigma if settings["fit"][name] == "each" else None
             if found.fit(name, fitted_at):
                 with contextlib.suppress(storage.MissingCode):
-                    by_sigma[sigma] = storage.read_denoiser(
-                        found.denoiser_path(name, fitted_at), {}
-                    )
+                    path = found.denoiser_path(name, fitted_at)
+                    by_sigma[sigma] = storage.read_denoiser(path, {})
     return found.result(denoisers)
 
 

@@ -77,9 +77,8 @@ class SweepResult:
 
     def plot(self) -> Any:
         """A matplotlib figure of the three metrics against σ."""
-        return _figures.curves(
-            self.sigmas, {name: functools.partial(self.curve, name) for name in self.denoisers}
-        )
+        methods = {name: functools.partial(self.curve, name) for name in self.denoisers}
+        return _figures.curves(self.sigmas, methods)
 
     def __repr__(self) -> str:
         return f"SweepResult, mean PSNR in dB:\n{self.table()}"

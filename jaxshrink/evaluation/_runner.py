@@ -56,10 +56,8 @@ class Runner:
                 noise=benchmark.noise,
                 chunk_size=benchmark.chunk_size,
             )
-        first_score = (
-            benchmark.score(result.denoiser, sigmas[0], 0).tolist() if folder.writes else None
-        )
-        folder.add_fit(self.name, sigma, result, first_score)
+        score = benchmark.score(result.denoiser, sigmas[0], 0).tolist() if folder.writes else None
+        folder.add_fit(self.name, sigma, result, score)
         return result.denoiser
 
     def _score(self, model: Model, sigma: float) -> None:

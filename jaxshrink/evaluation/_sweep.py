@@ -87,9 +87,8 @@ def sweep(
         modes = dict.fromkeys(models, "no")
     if baseline is not None:
         check_choice("baseline", baseline, models)
-    benchmark = Benchmark(
-        test, noise, key_data(key), int(repeats), test.data_range(data_range), chunk_size
-    )
+    data_range = test.data_range(data_range)
+    benchmark = Benchmark(test, noise, key_data(key), int(repeats), data_range, chunk_size)
 
     settings = {
         "methods": list(models),
@@ -111,9 +110,8 @@ def sweep(
 
     scored: dict[str, dict[float, Any]] = {name: {} for name in models}
     for name, start in models.items():
-        for sigma, model in Runner(name, benchmark, training, folder).run(
-            start, modes[name], sigma_list
-        ):
+        runner = Runner(name, benchmark, training, folder)
+        for sigma, model in runner.run(start, modes[name], sigma_list):
             scored[name][sigma] = model.function if isinstance(model, PlainFunction) else model
             if progress:
                 progress(name, sigma)

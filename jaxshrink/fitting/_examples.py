@@ -93,9 +93,7 @@ class Examples:
         padded = padded and len(set(shapes)) > _FEW_SIZES
         targets = _padded_shapes(shapes) if padded else dict(zip(shapes, shapes, strict=True))
         counts = collections.Counter(targets[shape] for shape in shapes)
-        lengths = {
-            target: self._length(model, target, n * per_image) for target, n in counts.items()
-        }
+        lengths = {shape: self._length(model, shape, n * per_image) for shape, n in counts.items()}
         rows = np.broadcast_to(self.sigmas, (len(shapes), per_image))
         waiting: dict[Shape, list[Example]] = {}
         for index, (image, row) in enumerate(zip(self.images, rows, strict=True)):
@@ -193,7 +191,6 @@ def stacked(group: list[Example], length: int, mesh: Mesh) -> Example:
     spare = length + -length % mesh.size - len(group)
     fields = zip(*group, *[group[-1]._replace(weight=0)] * spare, strict=True)
     dtypes = (np.float32, np.float32, np.uint32, np.uint32, np.float32, np.int32, np.float32)
-    chunk = Example(
-        *(None if f[0] is None else np.array(f, t) for f, t in zip(fields, dtypes, strict=True))
-    )
+    arrays = [None if f[0] is None else np.array(f, t) for f, t in zip(fields, dtypes, strict=True)]
+    chunk = Example(*arrays)
     return chunk if mesh.size == 1 else runtime.spread(chunk, mesh)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import os
 from collections.abc import Callable, Sequence
 from itertools import chain
@@ -122,7 +123,7 @@ def fit(
     check_count("batch_size", batch_size)
     check_count("crop", crop)
     error = dataclasses.replace(error, balanced=True)
-    own_optimizer = None if optimizer == "descent" else optimizer
+    is_own = optimizer != "descent"
     held_out = None if validation is None else _held_out(validation, examples, sigmas, noise)
     validate = None if held_out is None else Objective(model, error, held_out)
     store = None
@@ -142,14 +143,12 @@ def fit(
             "batch_size": batch_size,
             "crop": crop,
         }
-        store = Checkpoint(
-            Path(checkpoint), settings, model, own_optimizer=own_optimizer is not None
-        )
+        store = Checkpoint(Path(checkpoint), json.loads(json.dumps(settings)), model, is_own)
     result = descend(
         model,
         error,
         functools.partial(random_batch, examples, batch_size, min(crop, data.shortest_side)),
-        own_optimizer or default_optimizer(learning_rate, steps),
+        optimizer if is_own else default_optimizer(learning_rate, steps),
         steps=steps,
         validate=validate and (lambda params: float(validate(params))),
         checkpoint=store,

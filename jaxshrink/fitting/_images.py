@@ -94,9 +94,8 @@ class Images(Sequence[np.ndarray]):
         if not 0 <= index < len(self):
             raise IndexError(index)
         source, axis = self.source, self.channel_axis
-        image = np.asarray(
-            as_array(source.stored(index) if isinstance(source, Dataset) else source[index])
-        )
+        given = source.stored(index) if isinstance(source, Dataset) else source[index]
+        image = np.asarray(as_array(given))
         if image.ndim != self.dims + (axis is not None):
             raise ValueError(
                 f"image {index} has shape {image.shape}, which is not {self.dims}-D; pass "

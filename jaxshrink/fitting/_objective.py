@@ -63,10 +63,8 @@ def chunk_sum(
         return example.weight * loss(coordinates._constrain(params), example)
 
     def local(params: PyTree, chunk: Example) -> Any:
-        each = functools.partial(
-            jax.value_and_grad(weighted) if with_gradient else weighted, params
-        )
-        results = map_examples(each, coordinates._constrain(params), chunk)
+        each = jax.value_and_grad(weighted) if with_gradient else weighted
+        results = map_examples(lambda e: each(params, e), coordinates._constrain(params), chunk)
         return jax.tree.map(lambda x: x.sum(0), results)
 
     return runtime.per_device(local, mesh, "sum")(params, chunk)
@@ -96,9 +94,7 @@ class Objective:
         self, params: PyTree, *, with_gradient: bool = False, coordinates: Coordinates | None = None
     ) -> Any:
         run = functools.partial(chunk_sum, self.loss, self.examples.mesh, with_gradient)
-        coordinates, params = jax.device_get(
-            (self.model if coordinates is None else coordinates, params)
-        )
+        coordinates, params = jax.device_get((coordinates or self.model, params))
         chunks = self.examples.chunks(self.model, padded=self.loss.allows_padding)
         total = accumulate(run(coordinates, params, chunk) for chunk in chunks)
         return jax.tree.map(lambda x: x / len(self.examples), total)

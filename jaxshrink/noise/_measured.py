@@ -38,10 +38,8 @@ class Measured(NoiseModel):
             return self._white_sigma
         xp, sigmas = namespace(self), self._profile.sigma
         largest = xp.maximum(sigmas.max(), 1e-30)
-        spread = largest * xp.sqrt(
-            xp.sum((sigmas / largest) ** 2) / xp.maximum((sigmas > 0).sum(), 1)
-        )
-        return xp.where(self._white, self._white_sigma, spread)
+        mean_square = xp.sum((sigmas / largest) ** 2) / xp.maximum((sigmas > 0).sum(), 1)
+        return xp.where(self._white, self._white_sigma, largest * xp.sqrt(mean_square))
 
     @property
     def kind(self) -> str:

@@ -94,9 +94,8 @@ def to_noise_units(
         z = jnp.where(scale.sigma > 0, z, 0)
     noise_map = None if sigma_map is None else sigma_map / unit
     if scale.curves is not None:
-        by_brightness = scale.curves.sigma_map(
-            jax.lax.stop_gradient(jnp.asarray(raw.planes.pixels))
-        )
+        brightness = jax.lax.stop_gradient(jnp.asarray(raw.planes.pixels))
+        by_brightness = scale.curves.sigma_map(brightness)
         noise_map = by_brightness if noise_map is None else noise_map * by_brightness
     masks = jax.tree.map(lambda mask: trim(mask, plan.halo, 1), raw.masks)
     inside, own = _outer([m.inside for m in masks]), _outer([m.own for m in masks])

@@ -174,9 +174,7 @@ def cut(planes: Planes, plan: Plan, true_size: AnyArray | None) -> RawTile:
 
     sizes = plan.shape if true_size is None else true_size
     indices = np.array(list(itertools.product(*map(range, plan.counts))), np.int32)
-    masks = tuple(
-        cut.masks(indices[:, axis, None], sizes[axis]) for axis, cut in enumerate(plan.cuts)
-    )
+    masks = tuple(cut.masks(indices[:, k, None], sizes[k]) for k, cut in enumerate(plan.cuts))
     return RawTile(jax.tree.map(tiles_of, planes), masks)
 
 

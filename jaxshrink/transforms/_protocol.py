@@ -73,9 +73,8 @@ class Transform:
         By default they are measured from `analyse`.
         """
         no_lags = (1,) * self.spatial_dims
-        return tuple(
-            tuple((level.ravel() ** 0.5).tolist()) for level in _autocorrelations(self, no_lags)
-        )
+        variances = _autocorrelations(self, no_lags)
+        return tuple(tuple((level.ravel() ** 0.5).tolist()) for level in variances)
 
     def noise_gains(self, correlation: Float[Array, " *lags"]) -> list[Float[Array, " bands"]]:
         """The factors on `noise_levels` for noise with this centred autocorrelation, by level."""

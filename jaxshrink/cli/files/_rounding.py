@@ -81,6 +81,5 @@ def _noise_left(result: np.ndarray, sigma: float, valid: np.ndarray | None, run:
 
 
 def _rms(values: np.ndarray, valid: np.ndarray | None) -> float:
-    return float(
-        np.sqrt(np.mean(np.square(values if valid is None else values[valid], dtype=float)))
-    )
+    values = values if valid is None else values[valid]
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))

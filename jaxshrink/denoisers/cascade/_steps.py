@@ -32,16 +32,15 @@ def _stage(grids: Grids, weights: Weights, scale: str) -> Grids:
     removed = _analyse(residual, weights["analysis"], weights, sigma)
 
     # Read the coefficients into the context, through a gate, and exchange it with the neighbours.
-    features = materialise(
-        jnp.concatenate([layers.log_magnitude(w), layers.saturating_activation(w)])
-    )
+    magnitude, saturated = layers.log_magnitude(w), layers.saturating_activation(w)
+    features = materialise(jnp.concatenate([magnitude, saturated]))
     gate = 1 + jax.nn.soft_sign(layers.linear(context, weights["gate"]))
     context += gate * layers.linear(features, weights["read"], weights["read_bias"])
     context = layers.exchange(materialise(context), valid, weights)
 
     # Shrink: the context sets the share to cut, and the share of the removed part to give back.
     cut, back = jnp.split(layers.linear(context, 0.3 * weights["write"], weights["write_bias"]), 2)
-    saturated = features[len(w) :]
+    saturated = features[len(w) :]  # The stored copy, which is quicker than computing it again.
     change = (cut * saturated - back * removed) * (valid if sigma is None else valid * sigma)
 
     # Synthesise.
@@ -100,18 +99,14 @@ def first_stage(grids: Grids, weights: Weights) -> Grids:
 
 @step("fine", "fine_valid", "middle", stride=4)
 def down_to_middle(grids: Grids, weights: Weights) -> Grids:
-    message = layers.linear(
-        layers.average_pool(grids["fine"] * grids["fine_valid"]), weights["down"]
-    )
-    return {"middle": grids["middle"] + message}
+    pooled = layers.average_pool(grids["fine"] * grids["fine_valid"])
+    return {"middle": grids["middle"] + layers.linear(pooled, weights["down"])}
 
 
 @step("middle", "middle_valid", "coarse", stride=8)
 def down_to_coarse(grids: Grids, weights: Weights) -> Grids:
-    message = layers.linear(
-        layers.average_pool(grids["middle"] * grids["middle_valid"]), weights["down"]
-    )
-    return {"coarse": grids["coarse"] + message}
+    pooled = layers.average_pool(grids["middle"] * grids["middle_valid"])
+    return {"coarse": grids["coarse"] + layers.linear(pooled, weights["down"])}
 
 
 @step("middle", "middle_valid", reach=4, stride=4, part_size=8)

@@ -1,13 +1,13 @@
 """The file from which stochastic descent resumes. docs/fitting.md specifies it."""
 
-import json
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import PyTree
 
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.storage import fingerprint, read_archive, same_start, start_identity, write_archive
@@ -37,6 +37,7 @@ class Run(NamedTuple):
     validation: dict[int, float]
 
 
+@dataclasses.dataclass(frozen=True)
 class Checkpoint:
     """Where a run is kept. Only a fit that computes the same thing continues it.
 
@@ -44,45 +45,47 @@ class Checkpoint:
     holds the outcome of one trial step from its state, and the code has to give that again.
     """
 
-    def __init__(
-        self, path: Path, settings: dict[str, Any], start: Denoiser, *, own_optimizer: bool
-    ) -> None:
-        self._path, self._start, self._own_optimizer = path, start, own_optimizer
-        self._settings = json.loads(json.dumps(settings))
+    path: Path
+    settings: dict[str, Any]  # as JSON would give them back
+    start: Denoiser
+    own_optimizer: bool
 
     def store(self, run: Run, take_step: TakeStep) -> None:
         trial = take_step(run.params, run.optimizer_state, 1)  # Every process takes part.
         if jax.process_index() == 0:
-            leaves = map(_plain, jax.tree.leaves(run[:3]))
-            arrays = {f"state/{i}": leaf for i, leaf in enumerate(leaves)} | {"losses": run.losses}
+            state = {f"state/{i}": array for i, array in enumerate(_state_arrays(run))}
             header = {
-                "settings": self._settings,
-                "start": start_identity(self._start),
+                "settings": self.settings,
+                "start": start_identity(self.start),
                 "witness": trial.loss,
-                "update_norm": trial.update_norm if self._own_optimizer else None,
+                "update_norm": trial.update_norm if self.own_optimizer else None,
                 "validation": run.validation,
             }
-            write_archive(self._path, "checkpoint", VERSION, header, arrays)
+            write_archive(self.path, "checkpoint", VERSION, header, state | {"losses": run.losses})
 
     def restore(self, fresh: Run, take_step: TakeStep) -> Run:
         """The stored run, or `fresh` if there is none."""
-        if not self._path.exists():
+        if not self.path.exists():
             return fresh
-        header, arrays = read_archive(self._path, "checkpoint", VERSION)
+        header, arrays = read_archive(self.path, "checkpoint", VERSION)
         self._check_settings(header)
-        leaves, structure = jax.tree.flatten(fresh[:3])
-        stored = [arrays[f"state/{i}"] for i in range(len(arrays) - 1)]
-        if list(map(np.shape, stored)) != [np.shape(_plain(leaf)) for leaf in leaves]:
+        stored: list[PyTree] = [arrays[f"state/{i}"] for i in range(len(arrays) - 1)]
+        if list(map(np.shape, stored)) != list(map(np.shape, _state_arrays(fresh))):
             self._refuse("optimizer")
-        params, optimizer_state, best = jax.tree.unflatten(structure, map(_like, stored, leaves))
+        leaves, structure = jax.tree.flatten((fresh.params, fresh.optimizer_state, fresh.best))
+        for i, leaf in enumerate(leaves):
+            if _is_key(leaf):
+                stored[i] = jax.random.wrap_key_data(stored[i], impl=jax.random.key_impl(leaf))
+        params, optimizer_state, best = jax.tree.unflatten(structure, stored)
         losses = arrays["losses"].tolist()
 
         # Version 1 holds nothing of the trial step, and version 2 only its loss.
-        step, trial = take_step(*fresh[:2], 1), take_step(params, optimizer_state, 1)
+        step = take_step(fresh.params, fresh.optimizer_state, 1)
+        trial = take_step(params, optimizer_state, 1)
         self._require(losses[0], step.loss, "rule or loss")
         self._require(header.get("witness"), trial.loss, "rule or loss")
-        if self._own_optimizer:  # The settings describe the default one.
-            self._require(header.get("update_norm"), trial.update_norm, "optimizer")
+        self._require(header.get("update_norm"), trial.update_norm, "optimizer")
+        if self.own_optimizer:  # The settings describe the default one.
             for number, loss in enumerate(losses[1:_REPLAYED_STEPS], 2):
                 step = take_step(step.params, step.optimizer_state, number)
                 self._require(loss, step.loss, "optimizer")
@@ -91,11 +94,11 @@ class Checkpoint:
 
     def _check_settings(self, header: dict[str, Any]) -> None:
         settings = _IMPLIED_BY_VERSION_1 | header["settings"]
-        different = [name for name, value in self._settings.items() if settings.get(name) != value]
+        different = [name for name, value in self.settings.items() if settings.get(name) != value]
         if "start" in header:
-            same = same_start(header["start"], start_identity(self._start))
+            same = same_start(header["start"], start_identity(self.start))
         else:
-            same = settings["start"] == fingerprint(self._start)
+            same = settings["start"] == fingerprint(self.start)
         if different or not same:
             self._refuse(", ".join(different if same else ["start", *different]))
 
@@ -105,23 +108,16 @@ class Checkpoint:
 
     def _refuse(self, what: str) -> NoReturn:
         raise ValueError(
-            f"{self._path} is from a fit with another {what}; repeat that fit's settings, or "
+            f"{self.path} is from a fit with another {what}; repeat that fit's settings, or "
             "choose another checkpoint"
         )
 
 
-def _is_key(leaf: ArrayLike) -> bool:
+def _is_key(leaf: PyTree) -> bool:
+    """An optimiser's state may hold a PRNG key, which is stored as its data."""
     return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def _plain(leaf: ArrayLike) -> Any:
-    """An optimiser's state may hold a PRNG key, which is stored as its data."""
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
-
-
-def _like(stored: Any, leaf: Array) -> Array:
-    return (
-        jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaf))
-        if _is_key(leaf)
-        else stored
-    )
+def _state_arrays(run: Run) -> list[PyTree]:
+    leaves = jax.tree.leaves((run.params, run.optimizer_state, run.best))
+    return [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]

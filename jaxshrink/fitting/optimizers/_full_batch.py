@@ -56,13 +56,10 @@ class FlatObjective:
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         value, gradient = self.loss_and_gradient(x)
-        if (
-            not np.isfinite(value) or not np.isfinite(gradient).all()
-        ):  # Make the line search retreat.
+        if not np.isfinite([value, *gradient]).all():  # Make the line search retreat.
             value, gradient = self.first + 1e3 * self.scale, np.zeros_like(gradient)
-        return jnp.asarray((value - self.first) / self.scale, x.dtype), jnp.asarray(
-            gradient, x.dtype
-        )
+        change = (value - self.first) / self.scale
+        return jnp.asarray(change, x.dtype), jnp.asarray(gradient, x.dtype)
 
     def result(self, x: ArrayLike, losses: list[float], converged: bool, message: str) -> FitResult:
         if self._coordinates is not self.objective.model:
@@ -88,15 +85,12 @@ def _optax_iterates(
         return value_and_grad(x)[0]
 
     value.defvjp(value_and_grad, lambda gradient, cotangent: (cotangent * gradient,))
-    solver = optax.lbfgs(
-        linesearch=optax.scale_by_zoom_linesearch(10, initial_guess_strategy="one")
-    )
+    linesearch = optax.scale_by_zoom_linesearch(10, initial_guess_strategy="one")
+    solver = optax.lbfgs(linesearch=linesearch)
     state = solver.init(x)
     while True:
-        loss, gradient = value_and_grad(x)
-        updates, state = solver.update(
-            gradient, state, x, value=loss, grad=gradient, value_fn=value
-        )
+        loss, grad = value_and_grad(x)
+        updates, state = solver.update(grad, state, x, value=loss, grad=grad, value_fn=value)
         yield (x := x + updates)
 
 

@@ -163,9 +163,8 @@ def _check_complete(page: tifffile.TiffPage, file_size: int) -> None:
 def _packed_bits(page: tifffile.TiffPage) -> int | None:
     """The bits per sample, if they do not fill the dtype. RGB 565 is decoded to 8 bits."""
     bits, dtype = page.bitspersample, np.dtype(page.dtype)
-    return (
-        bits if isinstance(bits, int) and dtype.kind == "u" and bits < 8 * dtype.itemsize else None
-    )
+    is_packed = isinstance(bits, int) and dtype.kind == "u" and bits < 8 * dtype.itemsize
+    return bits if is_packed else None
 
 
 def _samples(page: tifffile.TiffPage, directory: Directory) -> np.ndarray:

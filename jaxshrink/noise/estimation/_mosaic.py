@@ -36,7 +36,6 @@ def sorted_by_filter(image: Any, mosaic: Any, *, undo: bool = False) -> Any:
     for axis in (1, 2):
         unchanged = np.arange(image.shape[axis])
         order = np.concatenate([unchanged[::2], unchanged[1::2][::-1]])
-        image = xp.take(
-            image, xp.where(mosaic, order.argsort() if undo else order, unchanged), axis
-        )
+        index = xp.where(mosaic, order.argsort() if undo else order, unchanged)
+        image = xp.take(image, index, axis)
     return image
