@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxshrink._arrays import AnyArray
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._result import FitResult, Progress
 from jaxshrink.fitting.optimizers import _jaxopt
@@ -36,12 +37,10 @@ class FlatObjective:
         self.scale = scale or abs(self.first) or 1.0
 
     def _evaluate_bytes(self, x: bytes) -> tuple[float, np.ndarray]:
+        params = self.params(np.frombuffer(x, self.start.dtype))
         with jax.disable_jit(False):
-            params = self.params(np.frombuffer(x, self.start.dtype))
-            value, gradient = self.objective(
-                params, with_gradient=True, coordinates=self._coordinates
-            )
-        return float(value), np.concatenate([np.ravel(g) for g in jax.tree.leaves(gradient)])
+            loss, grad = self.objective(params, with_gradient=True, coordinates=self._coordinates)
+        return float(loss), np.concatenate([np.ravel(g) for g in jax.tree.leaves(grad)])
 
     def params(self, x: ArrayLike) -> PyTree:
         return self._unravel(jnp.asarray(x, self.start.dtype))
@@ -54,12 +53,12 @@ class FlatObjective:
         value, gradient = self._evaluate(np.asarray(x, self.start.dtype).tobytes())
         return value, gradient / self.scale
 
-    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+    def value_and_grad(self, x: AnyArray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = self.loss_and_gradient(x)
         if not np.isfinite([value, *gradient]).all():  # Make the line search retreat.
             value, gradient = self.first + 1e3 * self.scale, np.zeros_like(gradient)
         change = (value - self.first) / self.scale
-        return jnp.asarray(change, x.dtype), jnp.asarray(gradient, x.dtype)
+        return np.asarray(change, x.dtype), np.asarray(gradient, x.dtype)
 
     def result(self, x: ArrayLike, losses: list[float], converged: bool, message: str) -> FitResult:
         if self._coordinates is not self.objective.model:
@@ -75,23 +74,23 @@ class FlatObjective:
         )
 
 
-def _optax_iterates(
-    value_and_grad: Callable[[Array], tuple[Array, Array]], x: Array
-) -> Iterator[Array]:
+def _optax_iterates(value_and_grad: Callable[[Any], Any], x: np.ndarray) -> Iterator[np.ndarray]:
     import optax
 
-    @jax.custom_vjp
-    def value(x: Array) -> Array:
-        return value_and_grad(x)[0]
+    def both(x: AnyArray) -> tuple[Array, Array]:
+        return jax.device_put(value_and_grad(x))
 
-    value.defvjp(value_and_grad, lambda gradient, cotangent: (cotangent * gradient,))
+    value = jax.custom_vjp(lambda x: both(x)[0])
+    value.defvjp(both, lambda gradient, cotangent: (cotangent * gradient,))
     linesearch = optax.scale_by_zoom_linesearch(10, initial_guess_strategy="one")
     solver = optax.lbfgs(linesearch=linesearch)
     state = solver.init(x)
     while True:
-        loss, grad = value_and_grad(x)
-        updates, state = solver.update(grad, state, x, value=loss, grad=grad, value_fn=value)
-        yield (x := x + updates)
+        loss, grad = both(x)
+        # The objective streams its data from Python, so the solver's loops must stay there too.
+        with jax.disable_jit():
+            updates, state = solver.update(grad, state, x, value=loss, grad=grad, value_fn=value)
+        yield (x := x + np.asarray(updates))
 
 
 def lbfgs(
@@ -100,20 +99,18 @@ def lbfgs(
     """Stops when the gradient, or the progress of two steps, is small against the loss."""
     x, losses = flat.start, [flat.first]
     source = _jaxopt.iterates if library == "jaxopt" else _optax_iterates
-    iterates, fresh = source(flat.value_and_grad, jnp.asarray(x)), True
+    iterates, fresh = source(flat.value_and_grad, x), True
     while (size := np.linalg.norm(flat.loss_and_gradient(x)[1])) > tolerance:
         if len(losses) > 2 and losses[-3] - losses[-1] < 1e-2 * tolerance * flat.scale:
             break
         if len(losses) > steps:
             return flat.result(x, losses, False, f"{steps} steps were too few; raise steps")
-        # The objective streams its data from Python, so the solver's loops must stay there too.
-        with jax.disable_jit():
-            candidate = np.asarray(next(iterates))
+        candidate = next(iterates)
         if not (loss := flat.loss_and_gradient(candidate)[0]) < losses[-1]:
             if fresh:
                 break
             # The remembered curvature may be what misled the step.
-            iterates, fresh = source(flat.value_and_grad, jnp.asarray(x)), True
+            iterates, fresh = source(flat.value_and_grad, x), True
             continue
         x, fresh = candidate, False
         losses.append(loss)
