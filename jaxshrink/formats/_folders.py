@@ -33,7 +33,8 @@ def search_folder(folder: Path) -> tuple[list[Path], dict[Path, str]]:
     if not images:
         others = "".join(f"; {line}" for line in describe_left_out(left_out))
         raise ValueError(f"{folder} holds no images; files must end in {USUAL_SUFFIXES}{others}")
-    return sorted(images), left_out
+    # Paths themselves would sort without regard to case on Windows, and so split differently.
+    return sorted(images, key=lambda path: path.parts), left_out
 
 
 def describe_left_out(left_out: dict[Path, str]) -> list[str]:

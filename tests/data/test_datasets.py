@@ -1,4 +1,5 @@
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -130,9 +131,11 @@ def test_signals_and_volumes(tmp_path, rng):
 def test_tfds(tmp_path, python):
     script = """
 import io, sys
+sys.modules["cv2"] = None  # The tfds extra does not install it.
 import numpy as np
 import tensorflow_datasets as tfds
 from imagecodecs import png_encode
+from PIL import Image
 
 class Tiny(tfds.core.GeneratorBasedBuilder):
     VERSION = tfds.core.Version("1.0.0")
@@ -159,7 +162,30 @@ class Two(Tiny):
             deep = png_encode(np.full((8, 9, 3), [1001 * value, 2, 3], np.uint16))
             yield value, {"lr": example["photo"], "hr": io.BytesIO(deep)}
 
-for builder in (Tiny, Two):
+def encoded(image, kind):
+    image.save(buffer := io.BytesIO(), kind)
+    return io.BytesIO(buffer.getvalue())
+
+class Oranges(Tiny):
+    def _split_generators(self, manager):
+        return {"test": self._generate_examples(Image.new("RGB", (8, 8), (240, 120, 20)))}
+
+    def _generate_examples(self, orange):
+        yield 0, {"photo": encoded(orange.quantize(4), "png")}
+        yield 1, {"photo": encoded(orange.convert("CMYK"), "jpeg")}
+        yield 2, {"photo": encoded(orange.convert("RGBA"), "png")}
+
+class Greys(Tiny):
+    def _generate_examples(self, values):
+        yield 0, {"photo": encoded(Image.new("1", (8, 8), 1), "png")}
+        yield 1, {"photo": encoded(Image.new("I;16", (8, 8), 100 * 257), "png")}
+        yield 2, {"photo": encoded(Image.new("LA", (8, 8), (30, 200)), "png")}
+
+class Unprepared(Tiny):
+    def _split_generators(self, manager):
+        import a_missing_package
+
+for builder in (Tiny, Two, Oranges, Greys):
     builder(file_format="array_record").download_and_prepare(
         download_config=tfds.download.DownloadConfig(try_download_gcs=False)
     )
@@ -174,6 +200,13 @@ assert (deep[0][0, 0].tolist(), deep.data_range) == ([9009, 2, 3], 65535)
 assert (deep.noisy[0].max(), deep.noisy.data_range) == (9, 255)
 assert sorted(x[0, 0] for x in js.dataset("tfds:tiny", "train")) == [1, 2, 3]
 assert [x.shape for x in js.dataset("tfds:tiny", "test", colour=True)] == [(8, 9, 3)]
+oranges = [x[4, 4] for x in js.dataset("tfds:oranges", "test", colour=True)]
+np.testing.assert_allclose(oranges, [(240, 120, 20)] * 3, atol=3)
+assert sorted(x[0, 0] for x in js.dataset("tfds:greys", "test")) == [30, 100, 255]
+with pytest.raises(ValueError, match="no train split, only test; open it without a split"):
+    js.dataset("tfds:oranges", "train")
+with pytest.raises(ValueError, match="a_missing_package.*install it"):
+    js.dataset("tfds:unprepared")
 assert "tensorflow" not in sys.modules
 """
     offline = (
@@ -181,3 +214,11 @@ assert "tensorflow" not in sys.modules
     )
     (tmp_path / "build.py").write_text(offline + script)
     assert python(tmp_path / "build.py", TFDS_DATA_DIR=str(tmp_path / "data")).returncode == 0
+
+
+def test_a_split_is_the_same_where_paths_compare_without_case(tmp_path, monkeypatch):
+    for name in ("a", "B", "c", "D", "E"):
+        write(tmp_path / f"{name}.png", 1)
+    # This is how Windows orders them.
+    monkeypatch.setattr(type(tmp_path), "__lt__", lambda a, b: str(a).lower() < str(b).lower())
+    assert [Path(name).stem for name in js.dataset(tmp_path, "train").names] == list("BEac")
