@@ -15,29 +15,20 @@ from jaxshrink.noise.estimation import white_sigma
 
 
 class Description(NamedTuple):
-    """One (channels, *spatial) image whose noise is, or has been made, Gaussian.
+    """One (channels, *spatial) image whose noise is, or has been made, Gaussian."""
 
-    Attributes:
-        image: what to denoise.
-        sigma: its noise level, which broadcasts against it.
-        parameters: the model's own, given or estimated.
-        invert: takes the denoised `image` back to the caller's, if that was transformed.
-        correlation: for each opponent channel, the noise's autocorrelation at centred lags.
-        curves: how the noise's level and mean follow the brightness.
-        white_sigma: the σ for a denoiser that cannot use those two. Without it, one refuses.
-        white: whether `white_sigma` says all there is to say.
-        valid: the pixels of `image` that are not missing.
-    """
-
-    image: Any
-    sigma: Any
-    parameters: dict[str, Any]
+    image: Any  # what to denoise
+    sigma: Any  # its noise level, which broadcasts against it
+    parameters: dict[str, Any]  # the model's own, given or estimated
+    # Takes the denoised `image` back to the caller's, if that was transformed.
     invert: Callable[[Any], Any] | None = None
+    # For each opponent channel, the noise's autocorrelation at centred lags.
     correlation: Any = None
-    curves: Any = None
+    curves: Any = None  # how the noise's level and mean follow the brightness
+    # The σ for a denoiser that cannot use those two. Without it, one refuses.
     white_sigma: Any = None
-    white: Any = False
-    valid: Any = None
+    white: Any = False  # whether `white_sigma` says all there is to say
+    valid: Any = None  # the pixels of `image` that are not missing
 
     @property
     def is_uneven(self) -> bool:

@@ -16,18 +16,13 @@ Method = str | os.PathLike[str] | Denoiser
 
 
 class _Entry(NamedTuple):
-    """A row of the catalogue.
+    """A row of the catalogue."""
 
-    Attributes:
-        colour_file, volume_file: for three channels and for volumes, if it has such models.
-        for_uneven_noise: the method that stands in on images whose noise is not white.
-        has_file: its parameters are in NAME.safetensors. Otherwise they are its paper's constants.
-    """
-
-    colour_file: str | None = None
-    volume_file: str | None = None
+    colour_file: str | None = None  # its model for three channels, if it has one
+    volume_file: str | None = None  # and that for volumes
+    # The method that stands in on images whose noise is not white.
     for_uneven_noise: str | None = None
-    has_file: bool = True
+    has_file: bool = True  # NAME.safetensors; without it, its paper's constants serve
 
 
 _CATALOGUE = {

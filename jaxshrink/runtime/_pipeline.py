@@ -16,20 +16,13 @@ Operation = Callable[[Grids, PyTree], Grids]
 
 
 class Step(NamedTuple):
-    """An operation, with what a CPU needs to know to run it on parts of a tile.
-
-    Attributes:
-        reads: the grids that it may use.
-        reach: how many pixels far it looks.
-        stride: that of the coarsest grid that it reads or makes, in pixels.
-        part_size: how large its parts may be, as a multiple of the usual size.
-    """
+    """An operation, with what a CPU needs to know to run it on parts of a tile."""
 
     run: Operation
-    reads: tuple[str, ...]
-    reach: int
-    stride: int
-    part_size: int
+    reads: tuple[str, ...]  # the grids that it may use
+    reach: int  # how many pixels far it looks
+    stride: int  # that of the coarsest grid that it reads or makes, in pixels
+    part_size: int  # how large its parts may be, as a multiple of the usual size
 
 
 def step(

@@ -26,21 +26,14 @@ from jaxshrink.runtime._tiling import Plan, Planes, RawTile, cut, join, plan_for
 
 
 class Job(Pytree):
-    """What to do with every item of a batch.
-
-    Attributes:
-        for_uneven_noise: stands in for `model` where the noise is correlated or has a map.
-        strength: a factor on σ.
-        true_size: of images that have been padded at their ends to share one shape.
-        tile: the side of a tile, if the caller has fixed it.
-    """
+    """What to do with every item of a batch."""
 
     model: TileDenoiser
     noise: NoiseModel
-    for_uneven_noise: TileDenoiser | None = None
-    strength: AnyArray | None = None
-    true_size: AnyArray | None = None
-    tile: int | None = static(None)
+    for_uneven_noise: TileDenoiser | None = None  # for noise that is correlated or has a map
+    strength: AnyArray | None = None  # a factor on σ
+    true_size: AnyArray | None = None  # of images whose ends are padded to share one shape
+    tile: int | None = static(None)  # the side of a tile, if the caller has fixed it
 
     def plan(self, model: TileDenoiser, channels: int, shape: tuple[int, ...]) -> Plan:
         return plan_for(model, channels, shape, self.tile, padded=self.true_size is not None)

@@ -69,17 +69,12 @@ class Cut:
 
 
 class Plan(NamedTuple):
-    """A cut for each axis.
-
-    Attributes:
-        capacity: how many samples one vectorised step may have.
-        fixed: whether the caller chose the tiles' side.
-        halo: the outer part of the padding that the runtime needs itself. No denoiser sees it.
-    """
+    """A cut for each axis."""
 
     cuts: tuple[Cut, ...]
-    capacity: int
-    fixed: bool
+    capacity: int  # how many samples one vectorised step may have
+    fixed: bool  # whether the caller chose the tiles' side
+    # The outer part of the padding that the runtime needs itself. No denoiser sees it.
     halo: int = 0
 
     @property

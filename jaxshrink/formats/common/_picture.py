@@ -8,47 +8,32 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True)
 class Picture:
-    """Pixels as stored, not turned by `orientation`.
-
-    Attributes:
-        axes: a letter per axis. Y and X are the image, S the samples of a pixel, Z depth.
-        colour: "grey", "rgb", "cmyk" or "other".
-        alpha: the samples that are opacity.
-        premultiplied: the colours are already multiplied by the first alpha sample.
-        inverted: zero is white.
-        maximum: the value of full intensity, where that is less than the dtype can hold.
-        scale: (slope, intercept), if the file's values are slope × pixels + intercept.
-        nodata: the pixel value that marks missing data.
-        mask: False where the file marks data as missing in another way. Shaped as `pixels`.
-        volume: the format says that Z is a third dimension, and no mere stack.
-        format: the format that it was read from.
-        native: what that format's writer needs to keep everything else.
-        native_names: what of that a user would miss in another format, in words.
-        dropped: what the file said and no output will, in words.
-        remarks: how the output is stored differently at no loss, in words.
-    """
+    """Pixels as stored, not turned by `orientation`."""
 
     pixels: np.ndarray
-    axes: str
-    colour: str = "grey"
-    alpha: tuple[int, ...] = ()
-    premultiplied: bool = False
-    inverted: bool = False
+    axes: str  # a letter per axis. Y and X are the image, S the samples of a pixel, Z depth
+    colour: str = "grey"  # "grey", "rgb", "cmyk" or "other"
+    alpha: tuple[int, ...] = ()  # the samples that are opacity
+    premultiplied: bool = False  # the colours are already multiplied by the first alpha sample
+    inverted: bool = False  # zero is white
+    # The value of full intensity, where that is less than the dtype can hold.
     maximum: int | None = None
+    # (slope, intercept), if the file's values are slope × pixels + intercept.
     scale: tuple[float, float] | None = None
-    nodata: float | None = None
+    nodata: float | None = None  # the pixel value that marks missing data
+    # False where the file marks data as missing in another way. Shaped as `pixels`.
     mask: np.ndarray | None = None
-    volume: bool = False
+    volume: bool = False  # the format says that Z is a third dimension, and no mere stack
     icc: bytes | None = None
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
     orientation: int = 1
-    format: str = ""
-    native: Any = None
-    native_names: tuple[str, ...] = ()
-    dropped: tuple[str, ...] = ()
-    remarks: tuple[str, ...] = ()
+    format: str = ""  # the format that it was read from
+    native: Any = None  # what that format's writer needs to keep everything else
+    native_names: tuple[str, ...] = ()  # what of that a user would miss in another format, in words
+    dropped: tuple[str, ...] = ()  # what the file said and no output will, in words
+    remarks: tuple[str, ...] = ()  # how the output is stored differently at no loss, in words
 
     @property
     def samples(self) -> int:

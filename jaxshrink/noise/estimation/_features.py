@@ -21,27 +21,18 @@ _FEW, _MANY = 256, 1024
 
 
 class Features(NamedTuple):
-    """Of one grey or one colour image.
+    """Of one grey or one colour image."""
 
-    Attributes:
-        energies: each window's log energy by opponent channel and cell, over `unit`².
-        statistics: its brightness, clipping, peakedness, spread and skew, by channel.
-        usable: the windows that count.
-        near: how much of each window lies near each knot.
-        places: where each knot lies between the image's least and greatest value.
-        knots: the brightnesses at which each channel's noise is described, in the image's units.
-        unit: a typical window's σ, in the image's units.
-        gains: what each channel was divided by first; 0 for a constant one.
-    """
-
-    energies: Float[Array, "windows cells"]
-    statistics: Float[Array, "windows channels statistics"]
-    usable: Bool[Array, " windows"]
-    near: Float[Array, "windows channels knots"]
+    energies: Float[Array, "windows cells"]  # log energy by opponent channel and cell, over unit²
+    statistics: Float[Array, "windows channels statistics"]  # brightness, clipping, skew and more
+    usable: Bool[Array, " windows"]  # the windows that count
+    near: Float[Array, "windows channels knots"]  # how much of each window lies near each knot
+    # Where each knot lies between the image's least and greatest value.
     places: Float[Array, "channels knots 3"]
+    # The brightnesses at which each channel's noise is described, in the image's units.
     knots: Float[Array, "channels knots"]
-    unit: Float[Array, ""]
-    gains: Float[Array, " channels"]
+    unit: Float[Array, ""]  # a typical window's σ, in the image's units
+    gains: Float[Array, " channels"]  # what each channel was divided by first; 0 for a constant one
 
 
 def sample_patches(image: AnyArray, valid: AnyArray | None = None) -> Sample:
