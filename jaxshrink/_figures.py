@@ -25,6 +25,29 @@ def grid(
 
 
 def png(figure: Figure) -> bytes:
+    add_fallback_fonts(figure)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     return buffer.getvalue()
+
+
+def add_fallback_fonts(figure: Figure) -> None:
+    """Draw each character with an installed font that has it, and spell it out if none does."""
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        fonts = {c: _font_with(c) for c in text.get_text() if not c.isascii()}
+        text.set_text(
+            text.get_text().translate({ord(c): ascii(c)[1:-1] for c in fonts if not fonts[c]})
+        )
+        text.set_fontfamily([*text.get_fontfamily(), *filter(None, set(fonts.values()))])
+
+
+@functools.cache
+def _font_with(character: str) -> str | None:
+    from matplotlib.font_manager import fontManager, get_font
+
+    # One of matplotlib's own fonts has a placeholder for every character.
+    fonts = [font for font in fontManager.ttflist if not font.name.startswith("Last Resort")]
+    fonts.sort(key=lambda font: (font.name != "DejaVu Sans", font.style != "normal"))
+    return next((f.name for f in fonts if get_font(f.fname).get_char_index(ord(character))), None)

@@ -119,21 +119,30 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
         return training, testing
 
     def _print(self, result: Any, fit: dict[str, str]) -> None:
-        scores = zip(result.sigmas, *map(result.curve, result.denoisers), strict=True)
-        rows = [[f"{sigma:g}", *(f"{value:.2f}" for value in row)] for sigma, *row in scores]
+        means = {name: [f"{psnr:.2f}" for psnr in result.curve(name)] for name in result.denoisers}
         _terminal.say("Mean PSNR in dB:")
-        _terminal.print_table(["sigma", *result.denoisers], rows)
+        _print_by_sigma(result.sigmas, means)
         baseline = self.baseline or next(iter(result.denoisers))
         if others := [name for name in result.denoisers if name != baseline]:
-            gains = [list(map(_gain, *result.difference(name))) for name in others]
+            gains = {name: list(map(_gain, *result.difference(name))) for name in others}
             _terminal.say(f"Gain over {baseline} in dB, with its 95 % interval:")
-            labels = [f"{sigma:g}" for sigma in result.sigmas]
-            _terminal.print_table(["sigma", *others], zip(labels, *gains, strict=True))
+            _print_by_sigma(result.sigmas, gains)
         if fit.get("generic") == "once":
             generic = result.denoisers["generic"][result.sigmas[0]]
             _terminal.say(f"generic: alpha = {generic.alpha:.2f}, beta = {generic.beta:.2f}")
         _terminal.say(f"wrote {self.out / 'report.html'}")
 
 
+def _print_by_sigma(sigmas: tuple[float, ...], columns: dict[str, list[str]]) -> None:
+    """As several tables, if one would be wider than 100 characters."""
+    labels = [f"{sigma:g}" for sigma in sigmas]
+    room = 100 - max(map(len, ["sigma", *labels])) - 2
+    widest = max(len(cell) for name, cells in columns.items() for cell in (name, *cells)) + 3
+    names, count = list(columns), max(room // widest, 1)
+    for shown in (names[start : start + count] for start in range(0, len(names), count)):
+        rows = zip(labels, *(columns[name] for name in shown), strict=True)
+        _terminal.print_table(["sigma", *shown], rows)
+
+
 def _gain(mean: float, low: float, high: float) -> str:
-    return f"{mean:+.2f}" if math.isnan(low) else f"{mean:+.2f} ({low:+.2f} to {high:+.2f})"
+    return f"{mean:+.2f}" if math.isnan(low) else f"{mean:+.2f} ({low:+.2f}, {high:+.2f})"

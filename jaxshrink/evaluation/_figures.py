@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import base64
 import html
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshrink._figures import grid
+from jaxshrink._figures import add_fallback_fonts, grid
 from jaxshrink.denoisers import Composed, Denoiser, HaarShrinkage, Level, Slice
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from jaxshrink.evaluation._scores import Interval
 
 _ZOOM = 96
+# Up to 28 characters of a label: all that is left, or else up to a separator if there is one.
+_LINE = re.compile(r".{1,28}$|.{0,27}[/\\ _.:-]|.{1,28}")
 
 
 def as_html(data: bytes, description: str, width: int = 0) -> str:
@@ -34,9 +37,9 @@ def _style(number: int) -> dict[str, Any]:
 
 
 def literal(name: str) -> str:
-    """A label that matplotlib shows as it is, and that leaves room for the plot."""
-    name = name.encode("utf-8", "replace").decode()
-    return (name if len(name) <= 32 else "…" + name[-31:]).replace("$", r"\$")
+    """A label that matplotlib shows whole and as it is, in lines that leave room for the plot."""
+    name = name.encode("utf-8", "backslashreplace").decode()
+    return "\n".join(_LINE.findall(name)).replace("$", r"\$")
 
 
 def curves(sigmas: Sequence[float], methods: Mapping[str, Callable[[str], np.ndarray]]) -> Figure:
@@ -50,6 +53,7 @@ def curves(sigmas: Sequence[float], methods: Mapping[str, Callable[[str], np.nda
         ax.set(xlabel="σ", ylabel=label)
         ax.grid(alpha=0.3)
     figure.legend(axes[0].lines, list(map(literal, methods)), loc="outside right center")
+    add_fallback_fonts(figure)  # The caller may save this one.
     return figure
 
 
@@ -66,8 +70,10 @@ def differences(
         ax.plot(x, mean, marker=".", color=colour)
         ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
         ax.vlines(x, low, high, color=colour, alpha=0.5, linewidth=1)
-        ax.set(title=literal(name), xlabel="σ", ylabel=f"dB over {literal(baseline)}")
+        ax.set(title=literal(name), xlabel="σ", ylabel=literal(f"dB over {baseline}"))
+        ax.sharey(axes[0])
         ax.grid(alpha=0.3)
+    axes[0].autoscale(axis="y")
     return figure
 
 

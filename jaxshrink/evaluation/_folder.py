@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxshrink
 from jaxshrink import storage
+from jaxshrink._checks import warn
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._result import SweepResult
@@ -173,9 +174,19 @@ class Folder:
 
     def flush(self) -> None:
         if self.writes:
-            storage.write_text(self.path / "run.json", json.dumps(self.run, indent=1))
+            storage.write_whole(self.path / "run.json", json.dumps(self.run, indent=1))
             rows = ([row[column] for column in COLUMNS] for row in self.run["results"])
-            _write_csv(self.path / "results.csv", COLUMNS, rows)
+            self.export("results.csv", _csv(COLUMNS, rows))
+
+    def export(self, name: str, content: str | bytes) -> None:
+        """Write a file that is never read again. On Windows, a spreadsheet may have locked it."""
+        try:
+            storage.write_whole(self.path / name, content)
+        except PermissionError:
+            warn(
+                f"{self.path / name} is locked, and was not updated; no score is lost, so close "
+                "it and run the same sweep again"
+            )
 
     def write_details(self, image_names: Sequence[str]) -> None:
         """Each image's scores, and each method's time."""
@@ -186,9 +197,9 @@ class Folder:
             for repeat, scores in enumerate(draws)
         )
         columns = ("method", "sigma", "image", "name", "repeat", *METRICS)
-        _write_csv(self.path / "scores.csv", columns, rows)
+        self.export("scores.csv", _csv(columns, rows))
         times = ([name, *map(found.get, STAGES)] for name, found in self.run["seconds"].items())
-        _write_csv(self.path / "times.csv", ["method", *(f"{s}_seconds" for s in STAGES)], times)
+        self.export("times.csv", _csv(["method", *(f"{s}_seconds" for s in STAGES)], times))
 
     def result(self, denoisers: dict[str, dict[float, Any]]) -> SweepResult:
         settings = self.run["settings"]
@@ -241,11 +252,11 @@ def _agree(finished: int) -> None:
             raise ValueError("the processes see different results; put `out` on a shared disk")
 
 
-def _write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def _csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     table = io.StringIO()
     csv.writer(table).writerow(columns)
     csv.writer(table).writerows(map(_as_text, row) for row in rows)
-    storage.write_text(path, table.getvalue())
+    return table.getvalue()
 
 
 def _as_text(cell: Any) -> Any:

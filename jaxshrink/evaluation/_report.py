@@ -15,7 +15,6 @@ from jaxshrink.evaluation._result import SweepResult
 from jaxshrink.evaluation._scores import Benchmark, Interval
 from jaxshrink.evaluation._tables import Table, paragraph
 from jaxshrink.fitting import noisy_and_restored
-from jaxshrink.storage import atomic, write_text
 
 _FITTED = {"each": "fitted for each σ", "once": "fitted once for all σ", "no": "not fitted"}
 _STYLE = """
@@ -55,13 +54,11 @@ def write_report(
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>jaxshrink sweep</title>'
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
     )
-    write_text(folder.path / "report.html", "\n".join([head, *body, "</html>"]))
+    folder.export("report.html", "\n".join([head, *body, "</html>"]))
 
 
 def _figure(folder: Folder, name: str, figure: Any, description: str) -> str:
-    data = png(figure)
-    with atomic(folder.path / f"{name}.png") as temporary:
-        temporary.write_bytes(data)
+    folder.export(f"{name}.png", data := png(figure))
     return _figures.as_html(data, description, width=round(100 * figure.get_figwidth()))
 
 
@@ -181,7 +178,7 @@ def _for_a_paper(folder: Folder, result: SweepResult) -> Iterator[str]:
         ("LaTeX", "tables.tex", Table.latex),
         ("Markdown", "tables.md", Table.markdown),
     ]:
-        write_text(folder.path / file, text := "\n".join(map(render, tables)))
+        folder.export(file, text := "\n".join(map(render, tables)))
         yield _folded(f"{title}, as in {file}", f"<pre>{html.escape(text)}</pre>")
 
 

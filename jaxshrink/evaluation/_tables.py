@@ -3,6 +3,7 @@
 import dataclasses
 import html
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,12 +17,16 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "σ": r"$\sigma$",
-    "α": r"$\alpha$",
-    "β": r"$\beta$",
-    "λ": r"$\lambda$",
     "±": r"$\pm$",
+    "−": "$-$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
 }
+_LATEX |= {c: f"$_{k}$" for k, c in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+# The Greek letters that have a command, whose name is Unicode's but for its spelling of lambda.
+for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ":
+    _name = unicodedata.name(_letter).split()[-1].replace("LAMDA", "LAMBDA")
+    _LATEX[_letter] = f"$\\{_name.lower() if _letter.islower() else _name.title()}$"
 
 
 class Bold(str):
@@ -58,10 +63,11 @@ class Table:
         return "".join(f"| {line} |\n" for line in lines)
 
     def latex(self) -> str:
-        """A tabular that needs no package."""
+        """A tabular that needs no package, if the names are in Latin or Greek letters."""
 
         def cell(text: str) -> str:
-            escaped = "".join(_LATEX.get(c, c) for c in " ".join(text.split()))
+            words = unicodedata.normalize("NFC", " ".join(text.split()))
+            escaped = "".join(_LATEX.get(c, c) for c in words)
             escaped = re.sub(r"^([-+])(?=\d)", r"$\1$", escaped)
             return rf"\textbf{{{escaped}}}" if isinstance(text, Bold) else escaped
 

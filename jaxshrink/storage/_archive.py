@@ -9,7 +9,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from jaxshrink.storage._atomic import atomic
+from jaxshrink.storage._atomic import write_whole
 
 
 def check_version(path: Path, found: Any, supported: int) -> None:
@@ -38,8 +38,7 @@ def write_archive(path: Path, kind: str, version: int, header: Any, arrays: dict
         "header": text,
         "sha256": digest(text, host),
     }
-    with atomic(path) as temporary:
-        temporary.write_bytes(safetensors.numpy.save(host, metadata))
+    write_whole(path, safetensors.numpy.save(host, metadata))
 
 
 def read_archive(path: Path, kind: str, version: int) -> tuple[Any, dict[str, np.ndarray]]:

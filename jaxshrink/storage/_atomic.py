@@ -55,6 +55,7 @@ def refuse_existing(path: Path) -> None:
         raise FileExistsError(f"{path} exists; choose another name, or pass --overwrite")
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic(path) as temporary:
-        temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
+def write_whole(path: Path, content: str | bytes, *, overwrite: bool = True) -> None:
+    data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
+    with atomic(path, overwrite=overwrite) as temporary:
+        temporary.write_bytes(data)

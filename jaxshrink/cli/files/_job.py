@@ -19,7 +19,7 @@ from jaxshrink.formats import Picture, as_floats, check_writable, write_image
 from jaxshrink.noise import NoiseModel
 from jaxshrink.pretrained import Method, for_data
 from jaxshrink.runtime import checked_sigma, noise_parameters
-from jaxshrink.storage import atomic, refuse_existing
+from jaxshrink.storage import atomic, refuse_existing, write_whole
 
 
 class Job:
@@ -65,8 +65,7 @@ class Job:
         with atomic(target, overwrite=options.overwrite) as temporary, temporary.open("wb") as file:
             notes = write_image(file, target, pictures)
         if drawing:
-            with atomic(comparison_path(target), overwrite=options.overwrite) as temporary:
-                temporary.write_bytes(drawing)
+            write_whole(comparison_path(target), drawing, overwrite=options.overwrite)
 
         poisson_given = None not in (options.gain, options.offset, options.read_noise)
         estimated = bool(found) and options.sigma is None and not poisson_given
