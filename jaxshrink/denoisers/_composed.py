@@ -12,9 +12,8 @@ from jaxshrink import rules
 from jaxshrink._arrays import round_up
 from jaxshrink._checks import check_choice, check_count
 from jaxshrink._pytree import path_name, static, unmark
-from jaxshrink.denoisers._base import Denoiser
+from jaxshrink.denoisers._base import Denoiser, as_parameters
 from jaxshrink.denoisers._level import Level
-from jaxshrink.denoisers._parameters import as_parameters
 from jaxshrink.denoisers._shrinkage import Shrinkage, footprint_of
 from jaxshrink.runtime import Footprint
 from jaxshrink.transforms import Haar, Transform, as_transform

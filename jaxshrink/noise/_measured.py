@@ -108,9 +108,9 @@ class Measured(NoiseModel):
             def invert(estimate: Any) -> Any:
                 return sorted_by_filter(estimate, self._mosaic, undo=True)
 
-        single = factor * profile.single_sigma()[:, None, None]
         if xp is np and self._white:
-            single = parameters["sigma"]
+            return Description(image, parameters["sigma"], parameters, invert, valid=valid)
+        single = factor * profile.single_sigma()[:, None, None]
         profile = profile.to_remove()
         return Description(
             image,

@@ -7,5 +7,5 @@ from jaxshrink.pretrained._catalogue import (
     for_uneven_noise,
     load,
     methods,
+    noise_model,
 )
-from jaxshrink.pretrained._noise import noise_model

@@ -1,15 +1,29 @@
-"""Denoisers by name."""
+"""Denoisers and noise models by name, with their shipped parameters."""
 
+import dataclasses
 import functools
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from jaxtyping import PyTree
 
+from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import KINDS, Denoiser
-from jaxshrink.noise import Camera, Correlated, Measured, NoiseModel
-from jaxshrink.storage import read_denoiser
+from jaxshrink.noise import (
+    Auto,
+    Camera,
+    Correlated,
+    Estimating,
+    Gaussian,
+    Measured,
+    NoiseModel,
+    Poisson,
+    Rician,
+    Speckle,
+)
+from jaxshrink.storage import read_archive, read_denoiser
 
 FOLDER = Path(__file__).parent
 Method = str | os.PathLike[str] | Denoiser
@@ -47,6 +61,14 @@ _CATALOGUE = {
     "cascade-deep": _Entry("cascade-deep-colour", "cascade-volume", "cascade-aware"),
 }
 _DEFAULT = "cascade-deep"
+_NOISE_MODELS = {
+    "auto": Auto,
+    "gaussian": Gaussian,
+    "speckle": Speckle,
+    "poisson": Poisson,
+    "camera": Camera,
+    "rician": Rician,
+}
 
 
 def methods() -> tuple[str, ...]:
@@ -132,3 +154,19 @@ def _stationary_bivariate() -> Denoiser:
 def _read(name: str, has_file: bool = True) -> Denoiser:
     with jax.ensure_compile_time_eval():  # The first use may be inside someone's jit.
         return read_denoiser(FOLDER / f"{name}.safetensors", {}) if has_file else KINDS[name]()
+
+
+def noise_model(noise: str | NoiseModel) -> NoiseModel:
+    if not isinstance(noise, NoiseModel):
+        check_choice("noise model", noise, _NOISE_MODELS)
+        noise = _NOISE_MODELS[noise]()
+    if isinstance(noise, Estimating):
+        return dataclasses.replace(noise, _networks=_networks())
+    return noise
+
+
+@functools.cache
+def _networks() -> PyTree:
+    files = {name: FOLDER / f"reader-{name}.safetensors" for name in ("grey", "colour")}
+    with jax.ensure_compile_time_eval():  # The first use may be inside someone's jit.
+        return jax.device_put({n: read_archive(f, "noise-reader", 1)[1] for n, f in files.items()})

@@ -20,7 +20,7 @@ class Step(NamedTuple):
 
     run: Operation
     reads: tuple[str, ...]  # the grids that it may use
-    reach: int  # how many pixels far it looks
+    reach: int  # how far it looks, in pixels
     stride: int  # that of the coarsest grid that it reads or makes, in pixels
     part_size: int  # how large its parts may be, as a multiple of the usual size
 

@@ -63,7 +63,7 @@ def _restore_item(job: Job, item: Item, out: np.ndarray | None) -> AnyArray:
         if scale.curves is not None:
             plan = plan.with_halo(HALO)
         if out is not None and cpu.should_stream(model, plan, channels):
-            # The same steps from Python, with the same result. You need not read on there.
+            # The steps of `_denoise_in_tiles`, run from Python. Only speed and memory differ.
             return cpu.denoise_streamed(model, planes, scale, plan, out)
         planes = planes._replace(pixels=planes.pixels.astype(scale.sigma.dtype, copy=False))
         return _denoise_in_tiles(model, planes, scale, job.true_size, plan)

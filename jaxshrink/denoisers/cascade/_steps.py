@@ -32,15 +32,15 @@ def _stage(grids: Grids, weights: Weights, scale: str) -> Grids:
     removed = _analyse(residual, weights["analysis"], weights, sigma)
 
     # Read the coefficients into the context, through a gate, and exchange it with the neighbours.
-    magnitude, saturated = layers.log_magnitude(w), layers.saturating_activation(w)
-    features = materialise(jnp.concatenate([magnitude, saturated]))
+    both = [layers.log_magnitude(w), layers.saturating_activation(w)]
+    features = materialise(jnp.concatenate(both))
     gate = 1 + jax.nn.soft_sign(layers.linear(context, weights["gate"]))
     context += gate * layers.linear(features, weights["read"], weights["read_bias"])
     context = layers.exchange(materialise(context), valid, weights)
 
     # Shrink: the context sets the share to cut, and the share of the removed part to give back.
     cut, back = jnp.split(layers.linear(context, 0.3 * weights["write"], weights["write_bias"]), 2)
-    saturated = features[len(w) :]  # The stored copy, which is quicker than computing it again.
+    saturated = features[len(w) :]
     change = (cut * saturated - back * removed) * (valid if sigma is None else valid * sigma)
 
     # Synthesise.

@@ -1,4 +1,4 @@
-"""A small attention network that estimates the noise from the windows' features.
+"""A small attention network that estimates an image's noise profile from its windows' features.
 
 Texture and noise differ in how their energy is spread over frequencies, channels and windows.
 Every window votes on every cell's noise power, and the network learns the votes' weights.
@@ -9,14 +9,60 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxshrink._arrays import EXACT
-from jaxshrink.noise.estimation._features import Features
+from jaxshrink._arrays import EXACT, AnyArray, namespace, to_host_like
+from jaxshrink.noise._profile import RADIUS, Curves, Profile, on_both_axes
+from jaxshrink.noise.estimation._features import (
+    CENTRES,
+    GROUPS,
+    SIDE,
+    Features,
+    features_of,
+    sample_patches,
+)
+from jaxshrink.noise.estimation._mosaic import is_mosaic, sorted_by_filter
+from jaxshrink.noise.estimation._sampling import Sample
+from jaxshrink.noise.estimation._sigma import white_sigma
 
 Weights = dict[str, Array]
+# The weights of the network for "grey" and of that for "colour".
+Networks = dict[str, Weights]
+# In a smaller image there are too few windows to tell noise from texture.
+_LEAST_PIXELS = 48 * 48
 
 
+def estimate_profile(
+    networks: Networks | None, image: AnyArray, valid: AnyArray | None
+) -> tuple[AnyArray, AnyArray | np.bool_, Profile | None, AnyArray | np.bool_]:
+    """The fields of `Measured` for one (channels, *spatial) image."""
+    if image.ndim != 3 or min(image.shape[1:]) < SIDE or image[0].size < _LEAST_PIXELS:
+        return white_sigma(image, valid), np.True_, None, np.False_
+    if networks is None:
+        raise ValueError("this model has no weights; pass it as noise= to denoise or fit")
+    mosaic = np.False_
+    if len(image) == 1:
+        mosaic = is_mosaic(image)
+        image = sorted_by_filter(image, mosaic)
+        valid = None if valid is None else sorted_by_filter(valid, mosaic)
+
+    # Three channels are colours, and any other number has no known relation.
+    weights = networks["colour" if len(image) == 3 else "grey"]
+    groups = [slice(3)] if len(image) == 3 else [slice(k, k + 1) for k in range(len(image))]
+    samples = [sample_patches(image[g], None if valid is None else valid[g]) for g in groups]
+    by_group = to_host_like(image, [_profile_of(weights, sample) for sample in samples])
+    profiles, whites = zip(*by_group, strict=True)
+    xp = namespace(profiles)
+    profile = jax.tree.map(lambda *parts: xp.concatenate(parts), *profiles)
+
+    white = xp.all(xp.stack(whites)) & (profile.sigma.max() <= 1.2 * profile.sigma.min())
+    may_be_white = xp is jnp or white
+    sigma = white_sigma(image, valid) if may_be_white else profile.sigma.dtype.type(0)
+    return sigma, white, profile, mosaic
+
+
+@jax.jit
 class Prediction(NamedTuple):
     log_power: Float[Array, " cells"]  # over the features' unit²
     log_sigma: Float[Array, "channels knots"]  # over the whole channel's σ
@@ -58,3 +104,27 @@ def predict(weights: Weights, features: Features) -> Prediction:
     knots = jax.nn.silu(layer("knot", summary, local, *evidence, features.places, channel))
     knots = layer("knot_out", knots + jax.nn.silu(layer("knot_update", knots)))
     return Prediction(power + whole[1:], knots[..., 0], knots[..., 1] / 4, whole[0])
+
+
+def _profile_of(weights: Weights, sample: Sample) -> tuple[Profile, Array]:
+    """The profile of a grey or a colour image, and whether its noise is plainly white."""
+    features = features_of(sample)
+    prediction, channels = predict(weights, features), len(features.gains)
+    log_power = jnp.clip(prediction.log_power, -16, 16).reshape(channels, GROUPS, GROUPS)
+    kernels = _kernels(log_power)
+    norm = jnp.sqrt(jnp.sum(kernels**2) / channels)
+    by_brightness = jnp.exp(jnp.clip(prediction.log_sigma, -4, 3))
+    curves = Curves(features.knots, by_brightness, jnp.clip(prediction.bias, -1, 1))
+    profile = Profile(features.unit * norm * features.gains, kernels / norm, curves)
+    too_little = features.usable.sum() < 8
+    return profile, too_little | ((prediction.white > 0) & jnp.all(abs(features.gains - 1) < 0.2))
+
+
+def _kernels(log_power: Float[Array, "channels groups groups"]) -> Array:
+    """Symmetric kernels whose power passes smoothly through that of the cells."""
+    frequency, lags = np.arange(SIDE) + 0.5, np.arange(-RADIUS, RADIUS + 1)
+    between = np.stack([np.interp(frequency, CENTRES, row) for row in np.eye(GROUPS)], 1)
+    # The taper keeps the cut at the kernel's edge from ringing through the spectrum.
+    taper = np.cos(np.pi / 2 * (lags / (RADIUS + 1)) ** 2)
+    waves = taper[:, None] * np.cos(np.pi * np.outer(lags, frequency) / SIDE) / SIDE
+    return on_both_axes(waves, jnp.exp(on_both_axes(between, log_power) / 2))
