@@ -78,7 +78,9 @@ def test_many_sizes_share_compiled_code(cli, photo, compilations):
     for i in range(50):
         photo(f"in/{i}.png", shape=(70 + i, 250 - 3 * i))
     assert cli("denoise", "in", "-o", "out", *QUICK)[0] == 0
-    assert len(compilations) <= 6
+    # A process's first call also tries which options its compiler knows.
+    programs = [name for name in compilations if not re.search("<lambda>|_nothing", name)]
+    assert 1 <= len(programs) <= 6
 
 
 @pytest.mark.slow
