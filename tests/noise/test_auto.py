@@ -209,3 +209,9 @@ def test_signals_volumes_and_small_images_are_taken_as_white(shape, rng):
     np.testing.assert_array_equal(
         js.denoise(x, **options), js.denoise(x, noise="gaussian", **options)
     )
+
+
+def test_estimating_runs_as_a_few_compiled_programs(rng, compilations):
+    jax.clear_caches()
+    js.estimate_noise(rng.normal(size=(64, 64)))
+    assert 1 <= len(compilations) <= 3

@@ -62,7 +62,6 @@ def estimate_profile(
     return sigma, white, profile, mosaic
 
 
-@jax.jit
 class Prediction(NamedTuple):
     log_power: Float[Array, " cells"]  # over the features' unit²
     log_sigma: Float[Array, "channels knots"]  # over the whole channel's σ
@@ -106,6 +105,7 @@ def predict(weights: Weights, features: Features) -> Prediction:
     return Prediction(power + whole[1:], knots[..., 0], knots[..., 1] / 4, whole[0])
 
 
+@jax.jit
 def _profile_of(weights: Weights, sample: Sample) -> tuple[Profile, Array]:
     """The profile of a grey or a colour image, and whether its noise is plainly white."""
     features = features_of(sample)
