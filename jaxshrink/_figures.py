@@ -37,9 +37,8 @@ def add_fallback_fonts(figure: Figure) -> None:
 
     for text in figure.findobj(Text):
         fonts = {c: _font_with(c) for c in text.get_text() if not c.isascii()}
-        text.set_text(
-            text.get_text().translate({ord(c): ascii(c)[1:-1] for c in fonts if not fonts[c]})
-        )
+        escapes = {ord(c): ascii(c)[1:-1] for c, font in fonts.items() if font is None}
+        text.set_text(text.get_text().translate(escapes))
         text.set_fontfamily([*text.get_fontfamily(), *filter(None, set(fonts.values()))])
 
 

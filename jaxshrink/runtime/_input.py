@@ -16,7 +16,7 @@ from jaxshrink._arrays import AnyArray, is_traced, namespace, working_dtype
 from jaxshrink._checks import check_count
 from jaxshrink._pytree import Pytree, static
 
-A = TypeVar("A", np.ndarray, Array, AnyArray)
+SameArray = TypeVar("SameArray", np.ndarray, Array, AnyArray)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,13 +49,13 @@ class Layout:
             )
         return cls(tuple(rest[:-dims]), channels, tuple(rest[-dims:]), channel_axis)
 
-    def arrange(self, x: A) -> A:
+    def arrange(self, x: SameArray) -> SameArray:
         """For the image, or an array with as many axes. Of a host array it is a view."""
         if self.channel_axis is None:
             return x[(slice(None),) * len(self.batch) + (None,)]
         return namespace(x).moveaxis(x, self.channel_axis, len(self.batch))
 
-    def restore(self, x: A) -> A:
+    def restore(self, x: SameArray) -> SameArray:
         """The inverse of `arrange`."""
         if self.channel_axis is None:
             return x.squeeze(len(self.batch))
