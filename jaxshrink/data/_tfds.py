@@ -24,7 +24,8 @@ def open_tfds(source: str, split: str | None) -> list[tuple[str, Callable[[], np
         raise _cannot_open(name, error) from error
     feature = _chosen_feature(name, feature, images)  # before a download that may take hours
     # Without OpenCV, TFDS misreads a palette and CMYK, and cannot read 16 bits.
-    decode = {np.uint8: _eight_bits, np.uint16: _sixteen_bits}.get(features[feature].np_dtype)
+    dtype = np.dtype(features[feature].np_dtype).name
+    decode = {"uint8": _eight_bits, "uint16": _sixteen_bits}.get(dtype)
     try:
         if not builder.is_prepared():
             builder.download_and_prepare(file_format="array_record")
