@@ -1,12 +1,12 @@
 """The default on real captures, on clean pictures and on white noise."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxshrink as js
+from experiments._support.captures import pairs
 from experiments._support.common import RESULTS, keep, main, noisy, psnr, table
 from jaxshrink.cli import check_choice
 from jaxshrink.evaluation import panels
@@ -17,13 +17,6 @@ WHITE_SIGMAS = (5, 15, 25, 50)
 
 def denoised(image: np.ndarray, **options: Any) -> np.ndarray:
     return np.asarray(js.denoise(image, channel_axis=-1 if image.ndim == 3 else None, **options))
-
-
-def pairs(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    sets = [js.dataset(folder / kind, colour=True) for kind in ("noisy", "clean")]
-    for image, clean in zip(*sets, strict=True):
-        grey = np.ptp(image, axis=-1).max() == 0
-        yield (image[..., 0], clean[..., 0]) if grey else (image, clean)
 
 
 def on_real_noise(folder: Path, out: Path) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxshrink as js
 from experiments._support.common import main
+from experiments._support.recipes import Recipe, train, train_and_save
 from experiments._support.scenes import Scenes
 from experiments._support.simulation import KERNEL_SIDE, KINDS, Pair, simulate
-from experiments._support.training import Recipe, train, train_and_save
 from jaxshrink.data import content_digest
 from jaxshrink.denoisers import AwareCascade
 from jaxshrink.noise import HALO, along_curve, autocorrelation, profile_of
@@ -106,12 +106,12 @@ def pictures(model: Any, scenes: Scenes, seed: tuple[int, ...], count: int) -> l
     return made
 
 
-def crops(prepared: list[Prepared], rng: np.random.Generator) -> Prepared:
+def crops(prepared: list[Prepared], rng: np.random.Generator) -> list[Prepared]:
     def crop(picture: Prepared) -> Prepared:
         y, x = (slice(at, at + CROP + 2 * RIM) for at in rng.integers(SIDE - CROP + 1, size=2))
         return picture._replace(grids={name: grid[:, y, x] for name, grid in picture.grids.items()})
 
-    return jax.tree.map(lambda *parts: np.stack(parts), *map(crop, prepared))
+    return list(map(crop, prepared))
 
 
 def relative_error(model: Any, picture: Prepared, unroll: bool = False) -> Any:
@@ -137,19 +137,19 @@ def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str
         """Pictures for several steps, taken in turns so that consecutive steps differ."""
         return pictures(untrained, scenes, (0, index), 8 * BATCH)
 
-    def batch(step: int) -> Prepared:
+    def batch(step: int, _: Any) -> list[Prepared]:
         return crops(group(step // (8 * USES))[step % 8 :: 8], np.random.default_rng([2, step]))
 
-    def validate(model: Any) -> dict[str, float]:
-        gains = [-10 * np.log10(score(model, picture)) for picture in held_out]
-        return {"dB over the start": float(np.mean(gains))}
+    def validate(model: Any) -> float:
+        return float(np.mean([10 * np.log10(score(model, picture)) for picture in held_out]))
 
     notes = {
         "training": f"simulated noise on BSDS500 train and test, {content_digest(sets[0])}",
         "mix": dict(zip(KINDS, MIX[recipe.channels], strict=True)),
         "misreading": ESTIMATION_ERROR,
     }
-    return train(untrained, recipe, loss, batch, validate, checkpoint, notes)
+    task = js.Task(batch=batch, loss=loss, validate=validate, notes=notes)
+    return train(untrained, recipe, task, checkpoint)
 
 
 def run(

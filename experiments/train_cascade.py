@@ -88,7 +88,7 @@ def run(
         result, notes = train(
             name, RECIPES[name], data / "BSDS500", checkpoints / f"{name}.checkpoint"
         )
-        if not result.converged:
+        if result.status == "diverged":
             raise ValueError(f"{name} was not saved: {result.message}")
         js.save(result.denoiser, out / f"{name}.safetensors", notes=notes)
         say(f"{name}: validation loss {notes['validation_loss']:.4f}")

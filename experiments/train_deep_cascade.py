@@ -4,15 +4,14 @@ import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
 import jaxshrink as js
 from experiments._support.common import main, noisy, psnr
+from experiments._support.recipes import Recipe, train, train_and_save
 from experiments._support.scenes import LUMA, Scenes, log_uniform, random_crop
-from experiments._support.training import Recipe, train, train_and_save
 from jaxshrink.cli import check_choice
 from jaxshrink.data import content_digest
 from jaxshrink.pretrained import FOLDER
@@ -136,21 +135,21 @@ def trained(
     scenes, border = Scenes(photographs, side), model.tile_footprint(2).border
     held_out = list(js.dataset(bsds, "validation", colour=colour, crop=256))
 
-    def batch(step: int) -> Crop:
+    def batch(step: int, _: Any) -> list[Crop]:
         rng = np.random.default_rng([number - 1, step])
         pictures = [clean_crop(photographs, scenes, side, rng) for _ in range(plan.batch)]
         planes = [np.moveaxis(x, -1, 0) if colour else (x @ LUMA).round()[None] for x in pictures]
         sizes = side - rng.integers(8, size=(plan.batch, 2)) * (rng.random((plan.batch, 2)) < 0.2)
-        crops = [training_crop(x, n, plan, border, rng) for x, n in zip(planes, sizes, strict=True)]
-        return jax.tree.map(lambda *x: np.stack(x), *crops)
+        return [training_crop(x, n, plan, border, rng) for x, n in zip(planes, sizes, strict=True)]
 
-    def validate(model: Any) -> dict[str, float]:
+    def validate(model: Any) -> float:
         axis = -1 if colour else None
         results = [model(noisy(x, 25, i), 25, channel_axis=axis) for i, x in enumerate(held_out)]
-        return {"PSNR at sigma 25": float(np.mean(list(map(psnr, results, held_out))))}
+        return -float(np.mean(list(map(psnr, results, held_out))))
 
     notes = {"training": f"BSDS500 train and test, {content_digest(training)}, and drawn scenes"}
-    return train(model, recipe, loss, batch, validate, checkpoint, notes)
+    task = js.Task(batch=batch, loss=loss, validate=validate, notes=notes)
+    return train(model, recipe, task, checkpoint)
 
 
 def run(

@@ -4,13 +4,12 @@ import functools
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxshrink as js
 from experiments._support.common import main, noisy, psnr
 from experiments._support.phantoms import Phantoms
-from experiments._support.training import Recipe, train, train_and_save
+from experiments._support.recipes import Recipe, train, train_and_save
 from experiments.train_deep_cascade import Crop, SigmaRanges, loss, with_noise
 from jaxshrink.data import content_digest
 from jaxshrink.pretrained import FOLDER
@@ -47,17 +46,17 @@ def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str
         rng = np.random.default_rng([0, index])
         return [phantoms.draw(rng) for _ in range(GROUP * BATCH)]
 
-    def batch(step: int) -> Crop:
+    def batch(step: int, _: Any) -> list[Crop]:
         volumes, rng = group(step // (GROUP * USES)), np.random.default_rng([2, step])
-        crops = [noisy_crop(volume, border, rng) for volume in volumes[step % GROUP :: GROUP]]
-        return jax.tree.map(lambda *x: np.stack(x), *crops)
+        return [noisy_crop(volume, border, rng) for volume in volumes[step % GROUP :: GROUP]]
 
-    def validate(model: Any) -> dict[str, float]:
+    def validate(model: Any) -> float:
         results = [model(noisy(x, 25, i), 25, spatial_dims=3) for i, x in enumerate(held_out)]
-        return {"PSNR at sigma 25": float(np.mean(list(map(psnr, results, held_out))))}
+        return -float(np.mean(list(map(psnr, results, held_out))))
 
     notes = {"training": f"drawn volumes, and BSDS500 train and test, {content_digest(sets[0])}"}
-    return train(model, recipe, loss, batch, validate, checkpoint, notes)
+    task = js.Task(batch=batch, loss=loss, validate=validate, notes=notes)
+    return train(model, recipe, task, checkpoint)
 
 
 def run(

@@ -17,7 +17,7 @@ _NAMES_BY_MODULE = {
     "data": ("dataset",),
     "storage": ("save",),
     "pretrained": ("load", "methods"),
-    "fitting": ("FitResult", "fit", "fit_blind"),
+    "fitting": ("FitResult", "Task", "fit", "fit_blind"),
     "evaluation": ("SweepResult", "load_sweep", "mse", "psnr", "ssim", "sweep"),
     "api": ("denoise", "estimate_noise", "estimate_sigma"),
 }
@@ -31,6 +31,7 @@ __all__ = [
     "Level",
     "Shrinkage",
     "SweepResult",
+    "Task",
     "Tile",
     "compose",
     "dataset",
@@ -62,7 +63,7 @@ if TYPE_CHECKING:
     from jaxshrink.data import dataset
     from jaxshrink.denoisers import Denoiser, Level, Shrinkage, compose
     from jaxshrink.evaluation import SweepResult, load_sweep, mse, psnr, ssim, sweep
-    from jaxshrink.fitting import FitResult, fit, fit_blind
+    from jaxshrink.fitting import FitResult, Task, fit, fit_blind
     from jaxshrink.pretrained import load, methods
     from jaxshrink.runtime import Footprint, Tile
     from jaxshrink.storage import save

@@ -72,7 +72,9 @@ class Fit(ClusterOptions, NoiseOptions, DataOptions):
                     if hasattr(value, "shape") and value.size <= 12:
                         _terminal.say(f"{field} = {value}")
                 _terminal.say(f"wrote {self.output}")
-        return 0 if result.converged else 3
+        # Descent is meant to take all its steps, so for it to run out of them is no failure.
+        took_all_steps = result.status == "out of steps" and len(result.validation) > 2
+        return 0 if result.converged or took_all_steps else 3
 
     def _fit(self, checkpoint: Path, progress: Any) -> Any:
         import jax
@@ -82,6 +84,8 @@ class Fit(ClusterOptions, NoiseOptions, DataOptions):
         from jaxshrink.denoisers import Learned
 
         key, model = jax.random.key(self.seed), self._model()
+        # A name stays one, as it can stand for another model once the noise is known.
+        start = self.method if self.method in js.methods() else model
         options: dict[str, Any] = {"key": key, "steps": self.steps, "progress": progress}
         if self.learning_rate is not None or self.from_scratch:
             options["learning_rate"] = 3e-3 if self.learning_rate is None else self.learning_rate
@@ -90,21 +94,22 @@ class Fit(ClusterOptions, NoiseOptions, DataOptions):
             raise ValueError(
                 "--from-scratch and --validation are for cascade on clean images; drop them"
             )
-        if self.blind and (self.noise != "gaussian" or self.noisy or self.loss != "mse"):
+        if self.blind and (self.noisy or self.loss != "mse"):
             raise ValueError(
-                "--blind is for Gaussian noise and the squared error, without clean images; leave "
-                "out --noise, --noisy and --loss"
+                "--blind is for the squared error, without clean images; leave out --noisy and "
+                "--loss"
             )
         train = self._open(self.images, "train" if has_splits(self.images) else None, self.noisy)
         if self.blind:
-            return js.fit_blind(model, train.noisy or train, sigma=self.sigmas, **options)
+            options |= {"sigma": self.sigmas, "noise": self.noise_model()}
+            return js.fit_blind(start, train.noisy or train, **options)
         if descent:
             train, held_out = self._with_validation(train)
             if held_out and train.noisy:
                 held_out = (held_out, held_out.noisy)
             options |= {"checkpoint": checkpoint, "validation": held_out}
         if isinstance(model, Learned) and self.from_scratch:
-            model = model.reinitialised(key)
+            start = model.reinitialised(key)
         sigmas: Any = self.sigmas
         if train.noisy and jax.process_index() == 0:
             _terminal.say(f"real pairs: {len(train)}; no noise is added")
@@ -112,7 +117,7 @@ class Fit(ClusterOptions, NoiseOptions, DataOptions):
             sigmas = self.scaled_sigmas([15, 25, 50], self.data_range or train.data_range)
         options |= {"loss": method_named(self.loss), "data_range": self.data_range}
         noise = self.noise_for(self.data_range or train.data_range)
-        return js.fit(model, train, sigmas=sigmas, noisy=train.noisy, noise=noise, **options)
+        return js.fit(start, train, sigmas=sigmas, noisy=train.noisy, noise=noise, **options)
 
     def _model(self) -> Any:
         from jaxshrink.denoisers import Denoiser

@@ -48,12 +48,16 @@ class PresentNoiseOptions(_Noise):
 class NoiseOptions(_Noise):
     """For the noise that is added to clean images."""
 
-    noise: Literal["gaussian", "speckle", "poisson", "camera", "rician"] = "gaussian"
-    """The kind of noise."""
+    noise: Literal["auto", "gaussian", "speckle", "poisson", "camera", "rician"] = "auto"
+    """The kind of noise. auto adds Gaussian noise, and finds out what real captures have."""
 
-    def noise_for(self, data_range: float) -> "NoiseModel":
+    def noise_for(self, data_range: float) -> "str | NoiseModel":
+        from jaxshrink.fitting import DEFAULT_NOISE
         from jaxshrink.noise import Camera
 
+        if self.noise == "auto":
+            self.noise_model()  # This refuses the options of other kinds.
+            return DEFAULT_NOISE
         return Camera(white=data_range) if self.noise == "camera" else self.noise_model()
 
     def scaled_sigmas(self, sigmas: list[float], data_range: float) -> list[float]:

@@ -11,17 +11,24 @@ from jaxshrink.cli._options import ClusterOptions, DataOptions, NoiseOptions, me
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sweep(ClusterOptions, NoiseOptions, DataOptions):
-    """Fit and score methods over noise levels, and write a report. Run it again to resume."""
+    """Fit and score methods over noise levels, and write a report. Run it again to resume.
+
+    With more methods, levels or metrics and the same --out, only what is new is computed.
+    """
 
     train: str | None = None
     """A folder, 'embedded' or tfds:NAME[#FEATURE]. By default the test source, split in two."""
     test: str | None = None
     """As --train. Without either, the embedded photographs are used."""
+    noisy: str | None = None
+    """Real captures of --test, in files of the same names, in place of added noise."""
     sigmas: tuple[float, ...] | None = None
     """Noise levels in the files' units. By default 10 to 60 of 255, in steps of 2.5."""
     methods: tuple[str, ...] = ("soft", "hard", "garrote", "per-scale", "generic")
     """Names from `jaxshrink methods`, saved denoisers, or package.module:name for a composed
     denoiser or any function (noisy, sigma)."""
+    metrics: tuple[str, ...] = ()
+    """Further metrics, as package.module:name of functions (restored, clean)."""
     baseline: str | None = None
     """The method that the others are compared with. By default the first."""
     repeats: int = 1
@@ -65,14 +72,17 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
                 )
             train, test = self._images(bool(fit))
             data_range = self.data_range or test.data_range
-            sigmas = sigmas or self.scaled_sigmas([10 + 2.5 * i for i in range(21)], data_range)
-            done = itertools.count(1)
-            with _terminal.progress(len(models) * len(sigmas), quiet=not leader) as update:
+            if not sigmas and not self.noisy:
+                sigmas = self.scaled_sigmas([10 + 2.5 * i for i in range(21)], data_range)
+            done, total = itertools.count(1), len(models) * len(sigmas or [0])
+            with _terminal.progress(total, quiet=not leader) as update:
                 result = js.sweep(
                     models,
                     test,
                     sigmas,
                     key=jax.random.key(self.seed),
+                    noisy=test.noisy if self.noisy else None,
+                    metrics=self._metrics(),
                     train=train,
                     fit=fit,
                     repeats=self.repeats,
@@ -81,7 +91,9 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
                     data_range=self.data_range,
                     out=self.out,
                     notes=vars(self) | {"out": str(self.out)},
-                    progress=lambda name, sigma: update(next(done), f"{name}, sigma {sigma:g}"),
+                    progress=lambda name, sigma: update(
+                        next(done), f"{name}, sigma {_level(sigma)}"
+                    ),
                 )
             if leader:
                 self._print(result, fit)
@@ -90,6 +102,15 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
         if self.methods == Sweep.methods and self.spatial_dims != 2:
             return ("soft", "hard", "garrote")  # The other defaults are for images alone.
         return self.methods
+
+    def _metrics(self) -> dict[str, Any]:
+        short = [name.rpartition(":")[2] for name in self.metrics]
+        found = {}
+        for name, label in zip(self.metrics, short, strict=True):
+            if not callable(metric := method_named(name)):
+                raise ValueError(f"{name} is not a function; write a metric as package.module:name")
+            found[label if short.count(label) == 1 else name] = metric
+        return found
 
     def _model(self, name: str) -> Any:
         import jaxshrink as js
@@ -100,17 +121,26 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
         model = for_data(name, 3 if self.colour else 1, self.spatial_dims, self.noise_model())
         fields = {"levels": self.levels, "boundary": self.boundary} if name in js.methods() else {}
         given = {k: v for k, v in fields.items() if v is not None and hasattr(model, k)}
-        return model.replace(**given)
+        # On real pairs a name has to stay one, since it can stand for a model for each noise.
+        return name if self.noisy and not given else model.replace(**given)
 
     def _images(self, fitting: bool) -> tuple[Any, Any]:
         from jaxshrink.data import has_splits
 
+        if self.noisy and not self.test:
+            raise ValueError("--noisy needs the clean images too; pass their folder as --test")
         train, test = self.train or self.test or "embedded", self.test or self.train or "embedded"
         shared = fitting and Path(train).resolve() == Path(test).resolve()
 
         def images(source: str, split: str, limit: int = 0) -> Any:
             part = split if shared or has_splits(source) else None
-            return self.dataset(source, part, crop=self.crop or None, limit=limit or None)
+            noisy = self.noisy if Path(source).resolve() == Path(test).resolve() else None
+            found = self.dataset(
+                source, part, crop=self.crop or None, limit=limit or None, noisy=noisy
+            )
+            if self.noisy and not found.noisy:
+                raise ValueError(f"{source} holds no pairs; give it the folders clean and noisy")
+            return found
 
         training = images(train, "train", self.train_images) if fitting else None
         testing = images(test, "test")
@@ -122,6 +152,10 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
         means = {name: [f"{psnr:.2f}" for psnr in result.curve(name)] for name in result.denoisers}
         _terminal.say("Mean PSNR in dB:")
         _print_by_sigma(result.sigmas, means)
+        for metric in self._metrics():
+            _terminal.say(f"Mean {metric}:")
+            own = {name: [f"{x:.4g}" for x in result.curve(name, metric)] for name in means}
+            _print_by_sigma(result.sigmas, own)
         baseline = self.baseline or next(iter(result.denoisers))
         if others := [name for name in result.denoisers if name != baseline]:
             gains = {name: list(map(_gain, *result.difference(name))) for name in others}
@@ -135,13 +169,17 @@ class Sweep(ClusterOptions, NoiseOptions, DataOptions):
 
 def _print_by_sigma(sigmas: tuple[float, ...], columns: dict[str, list[str]]) -> None:
     """As several tables, if one would be wider than 100 characters."""
-    labels = [f"{sigma:g}" for sigma in sigmas]
+    labels = list(map(_level, sigmas))
     room = 100 - max(map(len, ["sigma", *labels])) - 2
     widest = max(len(cell) for name, cells in columns.items() for cell in (name, *cells)) + 3
     names, count = list(columns), max(room // widest, 1)
     for shown in (names[start : start + count] for start in range(0, len(names), count)):
         rows = zip(labels, *(columns[name] for name in shown), strict=True)
         _terminal.print_table(["sigma", *shown], rows)
+
+
+def _level(sigma: float) -> str:
+    return f"{sigma:g}" if sigma else "real"
 
 
 def _gain(mean: float, low: float, high: float) -> str:

@@ -8,16 +8,15 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxshrink._figures import add_fallback_fonts, grid
 from jaxshrink.denoisers import Composed, Denoiser, HaarShrinkage, Level, Slice
+from jaxshrink.evaluation._scores import METRICS, REAL, Interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxshrink.evaluation._scores import Interval
 
 _ZOOM = 96
 # Up to 28 characters of a label: all that is left, or else up to a separator if there is one.
@@ -42,15 +41,27 @@ def literal(name: str) -> str:
     return "\n".join(_LINE.findall(name)).replace("$", r"\$")
 
 
-def curves(sigmas: Sequence[float], methods: Mapping[str, Callable[[str], np.ndarray]]) -> Figure:
+def _label_levels(ax: Any, sigmas: Sequence[float]) -> None:
+    ax.set(**{"xlabel": "real pairs", "xticks": []} if REAL in sigmas else {"xlabel": "σ"})
+
+
+def curves(
+    sigmas: Sequence[float],
+    methods: Mapping[str, Callable[[str], np.ndarray]],
+    metrics: Sequence[str] = METRICS,
+) -> Figure:
     """Each method is a function from a metric's name to its value at each σ."""
-    figure, axes = grid(3, size=(4.3, 3.8))
+    figure, axes = grid(len(metrics), 2 if len(metrics) == 4 else 3, size=(4.3, 3.8))
     labels = {"mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}
-    for ax, (metric, label) in zip(axes, labels.items(), strict=True):
-        order = np.argsort(sigmas)
+    order = np.argsort(sigmas)
+    for ax, metric in zip(axes, metrics, strict=True):
         for i, curve in enumerate(methods.values()):
-            ax.plot(np.array(sigmas)[order], curve(metric)[order], marker=".", **_style(i))
-        ax.set(xlabel="σ", ylabel=label)
+            if REAL in sigmas:  # There is no curve, so the methods stand side by side.
+                ax.plot([i], curve(metric), marker="o", **_style(i))
+            else:
+                ax.plot(np.array(sigmas)[order], curve(metric)[order], marker=".", **_style(i))
+        ax.set(ylabel=labels.get(metric) or literal(metric))
+        _label_levels(ax, sigmas)
         ax.grid(alpha=0.3)
     figure.legend(axes[0].lines, list(map(literal, methods)), loc="outside right center")
     add_fallback_fonts(figure)  # The caller may save this one.
@@ -70,7 +81,8 @@ def differences(
         ax.plot(x, mean, marker=".", color=colour)
         ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
         ax.vlines(x, low, high, color=colour, alpha=0.5, linewidth=1)
-        ax.set(title=literal(name), xlabel="σ", ylabel=literal(f"dB over {baseline}"))
+        ax.set(title=literal(name), ylabel=literal(f"dB over {baseline}"))
+        _label_levels(ax, sigmas)
         ax.sharey(axes[0])
         ax.grid(alpha=0.3)
     axes[0].autoscale(axis="y")
@@ -93,7 +105,8 @@ def parameters(sigmas: Sequence[float], found: Mapping[str, Mapping[str, np.ndar
         for number, values in enumerate(lines.values()):
             ax.plot(np.array(sigmas)[order], values[order], marker=".", **_style(number))
         low, high = np.min(list(lines.values())), np.max(list(lines.values()))
-        ax.set(title=title, xlabel="σ", yscale="log" if 0 < 20 * low < high else "linear")
+        ax.set(title=title, yscale="log" if 0 < 20 * low < high else "linear")
+        _label_levels(ax, sigmas)
         ax.grid(alpha=0.3)
         ax.legend(ax.lines, list(lines), ncols=1 + len(lines) // 4, fontsize="small")
     return figure
@@ -115,12 +128,15 @@ def rule_curves(model: Denoiser) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     if not hasattr(transform, "levels") or getattr(transform, "spatial_dims", 2) != 2:
         return {}
     # A constant band per input value, so that rules which look at neighbours can run too.
-    bands = jnp.zeros((3, len(w), 8)).at[0].set(w[:, None])
-    levels = [Level(k, tuple(bands), transform, bands[0] > 0) for k in (1, 2, 3, 4)]
-    found = {
-        f"level {level.number}": (w, np.asarray(model.shrink_level(level)[0][:, 4]))
-        for level in levels[: transform.levels]
-    }
+    bands = np.zeros((3, len(w), 8), np.float32)
+    bands[0] = w[:, None]
+
+    @jax.jit
+    def shrunken(bands: Any) -> list[Any]:
+        levels = [Level(k, tuple(bands), transform, bands[0] > 0) for k in (1, 2, 3, 4)]
+        return [model.shrink_level(level)[0][:, 4] for level in levels[: transform.levels]]
+
+    found = {f"level {k}": (w, np.asarray(curve)) for k, curve in enumerate(shrunken(bands), 1)}
     first = found["level 1"]
     alike = all(np.array_equal(first, curve) for curve in found.values())
     return {"every level": first} if alike else found

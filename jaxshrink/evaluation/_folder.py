@@ -25,7 +25,8 @@ from jaxshrink.evaluation._scores import METRICS, Scores, means
 from jaxshrink.fitting import FitResult
 
 VERSION = 2
-COLUMNS = ("method", "sigma", *METRICS)
+# The settings to which a later call may add.
+_GROWING = ("methods", "fit", "sigmas", "denoisers")
 STAGES = ("fit", "score", "call")
 _SCORES, _SCORES_VERSION = "scores.safetensors", 1
 
@@ -87,40 +88,60 @@ class Folder:
     def open(
         cls, path: Path, settings: dict[str, Any], models: dict[str, Model], notes: Any
     ) -> "Folder":
-        """A new folder, or one that was begun with the same settings and starting models."""
+        """A new folder, or one that holds a part of this sweep. `grow` then adds the rest."""
         if path.exists() and not path.is_dir():
             raise ValueError(f"{path} is a file; choose a folder for the results")
-        starts = [
-            storage.start_identity(m) if isinstance(m, Denoiser) else None for m in models.values()
-        ]
         # Listed first, as another process may be writing run.json just now.
         present = [p.name for p in path.glob("*") if not p.name.endswith(storage.PARTIAL)]
         if "run.json" in present:
             folder = cls.read(path)
-            folder._check(json.loads(json.dumps(settings)), models, starts)
+            folder._check(json.loads(json.dumps(settings)), models)
         elif any(not name.startswith(".") for name in present):
             raise ValueError(f"{path} holds files that are not a sweep's; choose an empty folder")
         else:
             folder = cls.new(path, settings, notes)
         folder.run["version"] = VERSION
-        folder.run["settings"]["denoisers"] = starts
+        stored = folder.run["settings"]
+        stored["denoisers"] = [_identity(models[name]) for name in stored["methods"]]
         _agree(len(folder.run["fits"]) + len(folder.run["results"]) + len(folder._scores))
         if "run.json" not in present:
             folder.flush()
         return folder
 
-    def _check(self, settings: dict[str, Any], models: dict[str, Model], starts: list[Any]) -> None:
+    def _check(self, settings: dict[str, Any], models: dict[str, Model]) -> None:
         stored = self.run["settings"]
-        if changed := [name for name in settings if stored.get(name) != settings[name]]:
+        changed = [n for n in settings if n not in _GROWING and stored.get(n) != settings[n]]
+        if set(stored["fit"].values()) == {"no"}:  # Nothing in it depends on training images.
+            changed = [name for name in changed if name != "train_images"]
+        for name in ("methods", "sigmas"):
+            if left_out := [item for item in stored[name] if item not in settings[name]]:
+                changed.append(f"{name}: it also has {', '.join(map(repr, left_out))}")
+        if any(settings["fit"].get(name, mode) != mode for name, mode in stored["fit"].items()):
+            changed.append("fit")
+        if changed:
             self.refuse(", ".join(changed))
-        for name, old, new in zip(models, stored["denoisers"], starts, strict=True):
-            model = models[name]
+        for name, old in zip(stored["methods"], stored["denoisers"], strict=True):
+            model, new = models[name], _identity(models[name])
             if self.run["version"] == 1:
                 same = isinstance(model, Denoiser) and old == storage.fingerprint(model)
             else:
                 same = storage.same_start(old, new) if old and new else old == new
             if not same:
                 self.refuse(f"denoisers: {name!r} has other parameters or another structure")
+
+    def grow(self, settings: dict[str, Any], models: dict[str, Model]) -> None:
+        """Take in further methods and levels. Methods keep their numbers, and so their files."""
+        stored, settings = self.run["settings"], json.loads(json.dumps(settings))
+        if len(settings["sigmas"]) > len(stored["sigmas"]):
+            for name in stored["methods"]:
+                if self.fit(name, None):
+                    self.run.setdefault("fitted_on", {}).setdefault(name, stored["sigmas"])
+        methods = list(dict.fromkeys(stored["methods"] + settings["methods"]))
+        stored |= settings | {
+            "methods": methods,
+            "denoisers": [_identity(models[n]) for n in methods],
+        }
+        self.run["order"] = settings["methods"]
 
     def refuse(self, what: str) -> NoReturn:
         raise ValueError(
@@ -156,17 +177,47 @@ class Folder:
         rows = self.run["results"]
         return next((r for r in rows if (r["method"], r["sigma"]) == (name, sigma)), None)
 
-    def scores(self, name: str, sigma: float) -> Scores | None:
-        """None also for a row of version 1, which kept only means."""
-        return self._scores.get(self._stem(name, sigma))
+    def scores(self, name: str, sigma: float, metrics: Sequence[str]) -> Scores | None:
+        """None unless it has all these metrics. A row of version 1 kept only means."""
+        stem = self._stem(name, sigma)
+        keys = [stem, *(f"{stem}/{metric}" for metric in metrics[len(METRICS) :])]
+        if not all(key in self._scores for key in keys):
+            return None
+        return np.concatenate([self._scores[key] for key in keys], -1)
 
-    def add_scores(self, name: str, sigma: float, scores: Scores) -> None:
-        self._scores[self._stem(name, sigma)] = scores
-        if not self.row(name, sigma):
-            self.run["results"].append({"method": name, "sigma": sigma} | means(scores))
+    def add_scores(self, name: str, sigma: float, scores: Scores, metrics: Sequence[str]) -> None:
+        """What is there already stays as it is."""
+        stem = self._stem(name, sigma)
+        if not (row := self.row(name, sigma)):
+            self.run["results"].append(row := {"method": name, "sigma": sigma})
+        for column, metric in enumerate(metrics[len(METRICS) :], len(METRICS)):
+            if metric not in row or f"{stem}/{metric}" not in self._scores:
+                self._scores[f"{stem}/{metric}"] = scores[..., column, None]
+        if METRICS[0] not in row or stem not in self._scores:
+            self._scores[stem] = scores[..., : len(METRICS)]
+        row |= means(scores, metrics) | row
         if self.writes:
             storage.write_archive(self.path / _SCORES, "scores", _SCORES_VERSION, {}, self._scores)
         self.flush()
+
+    @property
+    def _methods(self) -> list[str]:
+        """In the order of the latest call."""
+        return self.run.get("order") or self.run["settings"]["methods"]
+
+    @property
+    def _rows(self) -> list[dict[str, Any]]:
+        place = self._methods.index, self.run["settings"]["sigmas"].index
+        return sorted(
+            self.run["results"], key=lambda r: (place[0](r["method"]), place[1](r["sigma"]))
+        )
+
+    @property
+    def _metrics(self) -> tuple[str, ...]:
+        """Those that every row has."""
+        rows = self.run["results"]
+        names = [name for name in rows[0] if name not in ("method", "sigma")] if rows else METRICS
+        return tuple(name for name in names if all(name in row for row in rows))
 
     def add_seconds(self, name: str, stage: str, seconds: float) -> None:
         times = self.run["seconds"].setdefault(name, {})
@@ -174,9 +225,10 @@ class Folder:
 
     def flush(self) -> None:
         if self.writes:
+            self.run["results"], columns = self._rows, ("method", "sigma", *self._metrics)
             storage.write_whole(self.path / "run.json", json.dumps(self.run, indent=1))
-            rows = ([row[column] for column in COLUMNS] for row in self.run["results"])
-            self.export("results.csv", _csv(COLUMNS, rows))
+            rows = ([row[column] for column in columns] for row in self.run["results"])
+            self.export("results.csv", _csv(columns, rows))
 
     def export(self, name: str, content: str | bytes) -> None:
         """Write a file that is never read again. On Windows, a spreadsheet may have locked it."""
@@ -188,33 +240,35 @@ class Folder:
                 "it and run the same sweep again"
             )
 
-    def write_details(self, image_names: Sequence[str]) -> None:
+    def write_details(self, result: SweepResult, image_names: Sequence[str]) -> None:
         """Each image's scores, and each method's time."""
         rows = (
-            [row["method"], row["sigma"], index, image_names[index], repeat, *scores.tolist()]
-            for row in self.run["results"]
-            for index, draws in enumerate(self._scores[self._stem(row["method"], row["sigma"])])
+            [name, sigma, index, image_names[index], repeat, *scores.tolist()]
+            for name, by_sigma in result._scores.items()
+            for sigma, by_image in zip(result.sigmas, by_sigma, strict=True)
+            for index, draws in enumerate(by_image)
             for repeat, scores in enumerate(draws)
         )
-        columns = ("method", "sigma", "image", "name", "repeat", *METRICS)
+        columns = ("method", "sigma", "image", "name", "repeat", *result.metrics)
         self.export("scores.csv", _csv(columns, rows))
         times = ([name, *map(found.get, STAGES)] for name, found in self.run["seconds"].items())
         self.export("times.csv", _csv(["method", *(f"{s}_seconds" for s in STAGES)], times))
 
     def result(self, denoisers: dict[str, dict[float, Any]]) -> SweepResult:
         settings = self.run["settings"]
-        names, sigmas = settings["methods"], tuple(settings["sigmas"])
-        scores: dict[str, Any] = {name: [self.scores(name, s) for s in sigmas] for name in names}
+        names, sigmas, metrics = self._methods, tuple(settings["sigmas"]), self._metrics
+        scores: dict[str, Any] = {n: [self.scores(n, s, metrics) for s in sigmas] for n in names}
         complete = all(found is not None for by_sigma in scores.values() for found in by_sigma)
         fits = {(name, sigma): self.fit(name, sigma) for name in names for sigma in (None, *sigmas)}
         return SweepResult(
             sigmas=sigmas,
-            rows=tuple(self.run["results"]),
+            rows=tuple(self._rows),
             denoisers=denoisers,
             unconverged=tuple(at for at, fit in fits.items() if fit and not fit["converged"]),
             data_range=settings["data_range"],
             baseline=self.run.get("baseline"),
             seconds=self.run["seconds"],
+            metrics=metrics,
             _scores={name: np.stack(found) for name, found in scores.items() if complete},
         )
 
@@ -232,7 +286,7 @@ def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
         raise ValueError(
             f"{folder} holds {done} of its {total} results; run the same sweep again to finish it"
         )
-    denoisers: dict[str, dict[float, Any]] = {name: {} for name in settings["methods"]}
+    denoisers: dict[str, dict[float, Any]] = {name: {} for name in found._methods}
     for name, by_sigma in denoisers.items():
         for sigma in settings["sigmas"]:
             fitted_at = sigma if settings["fit"][name] == "each" else None
@@ -241,6 +295,10 @@ def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
                     path = found.denoiser_path(name, fitted_at)
                     by_sigma[sigma] = storage.read_denoiser(path, {})
     return found.result(denoisers)
+
+
+def _identity(model: Model) -> Any:
+    return storage.start_identity(model) if isinstance(model, Denoiser) else None
 
 
 def _agree(finished: int) -> None:
@@ -254,7 +312,7 @@ def _agree(finished: int) -> None:
 
 def _csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     table = io.StringIO()
-    csv.writer(table).writerow(columns)
+    csv.writer(table).writerow(map(_as_text, columns))
     csv.writer(table).writerows(map(_as_text, row) for row in rows)
     return table.getvalue()
 

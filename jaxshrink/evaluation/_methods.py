@@ -1,4 +1,4 @@
-"""What a sweep compares: denoisers, and plain functions that need not be JAX."""
+"""A sweep's methods and metrics, which may be plain functions that need not be JAX."""
 
 import dataclasses
 import os
@@ -12,6 +12,8 @@ from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting import Images, refresh_model, with_callers_axes, with_channels_last
 from jaxshrink.noise import NoiseModel
+
+_COLUMNS = {"method", "sigma", "image", "name", "repeat", "mse", "psnr", "ssim"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,15 +43,44 @@ class PlainFunction:
 Model = Denoiser | PlainFunction
 
 
-def labelled_models(methods: Any, images: Images, noise: NoiseModel) -> dict[str, Model]:
+@dataclasses.dataclass(frozen=True)
+class OwnMetric:
+    """The user's `function(restored, clean)`, for (*spatial, channels) arrays."""
+
+    name: str
+    function: Callable[..., Any]
+    channel_axis: int | None
+
+    def __call__(self, restored: np.ndarray, clean: np.ndarray) -> float:
+        pair = (np.array(with_callers_axes(x, self.channel_axis)) for x in (restored, clean))
+        try:
+            value = np.asarray(self.function(*pair))
+        except Exception as error:
+            error.add_note(f"while sweep called the metric {self.name!r} as (restored, clean)")
+            raise
+        if value.size != 1 or value.dtype.kind not in "biuf":
+            raise ValueError(
+                f"the metric {self.name!r} returned {value.dtype} of shape {value.shape}; return "
+                "one real number for each image"
+            )
+        return float(value.item())
+
+
+def own_metrics(metrics: Any, channel_axis: int | None) -> dict[str, OwnMetric]:
+    if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
+        raise TypeError("metrics must map names to functions (restored, clean); pass a dict")
+    if taken := _COLUMNS & set(metrics):
+        raise ValueError(f"the results already have {min(taken)!r}; give that metric another name")
+    return {str(name): OwnMetric(str(name), f, channel_axis) for name, f in metrics.items()}
+
+
+def by_label(methods: Any) -> dict[str, Any]:
     if not isinstance(methods, Mapping):
         is_one = isinstance(methods, str | os.PathLike) or callable(methods)
         methods = _by_own_name([methods] if is_one else list(methods))
     if not methods:
         raise ValueError("there are no methods to sweep; name at least one")
-    return {
-        str(label): _model(str(label), method, images, noise) for label, method in methods.items()
-    }
+    return {str(label): method for label, method in methods.items()}
 
 
 def _by_own_name(methods: list[Any]) -> dict[str, Any]:
@@ -62,7 +93,7 @@ def _by_own_name(methods: list[Any]) -> dict[str, Any]:
     return labelled
 
 
-def _model(label: str, method: Any, images: Images, noise: NoiseModel) -> Model:
+def as_model(label: str, method: Any, images: Images, noise: NoiseModel) -> Model:
     if isinstance(method, Denoiser) or not callable(method):
         model = images.denoiser(method, noise)
         refresh_model(model, images[0].shape)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxshrink._pytree import path_name
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.evaluation._tables import Table
+from jaxshrink.evaluation._tables import Table, level_name
 
 _MOST = 16
 _SYMBOLS = {"alpha": "α", "beta": "β", "lambda1": "λ₁", "lambda2": "λ₂"}
@@ -33,4 +33,6 @@ def numbers(values: np.ndarray) -> str:
 
 def against_sigma(sigmas: tuple[float, ...], curves: Mapping[str, np.ndarray]) -> Table:
     rows = zip(sigmas, *curves.values(), strict=True)
-    return Table(["σ", *curves], [[f"{sigma:g}", *map(numbers, rest)] for sigma, *rest in rows])
+    return Table(
+        ["σ", *curves], [[level_name(sigma), *map(numbers, rest)] for sigma, *rest in rows]
+    )

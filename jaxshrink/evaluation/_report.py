@@ -1,6 +1,7 @@
 """A sweep's figures and tables, and the one self-contained page that shows them."""
 
 import html
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,9 +13,8 @@ from jaxshrink.evaluation._folder import STAGES, Folder
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._metrics import psnr
 from jaxshrink.evaluation._result import SweepResult
-from jaxshrink.evaluation._scores import Benchmark, Interval
-from jaxshrink.evaluation._tables import Table, paragraph
-from jaxshrink.fitting import noisy_and_restored
+from jaxshrink.evaluation._scores import METRICS, REAL, Benchmark, Interval
+from jaxshrink.evaluation._tables import Table, at_level, paragraph
 
 _FITTED = {"each": "fitted for each σ", "once": "fitted once for all σ", "no": "not fitted"}
 _STYLE = """
@@ -30,16 +30,13 @@ td, th { padding: .15em .8em; border-bottom: 1px solid #ddd; vertical-align: top
 
 
 def write_report(
-    folder: Folder,
-    result: SweepResult,
-    benchmark: Benchmark,
-    models: dict[str, Model],
-    sigma: float,
+    folder: Folder, result: SweepResult, benchmarks: dict[str, Benchmark], sigma: float, models: Any
 ) -> None:
-    """`models` are those for the level `sigma`, which the pictures show."""
-    examples = _examples(folder, benchmark, models, sigma)  # This also times a call of each.
+    """`benchmarks` and `models` are by method. The pictures show those for the level `sigma`."""
+    benchmark = next(iter(benchmarks.values()))
+    examples = _examples(folder, benchmarks, models, sigma)  # This also times a call of each.
     body = [
-        "<h1>Sweep over σ</h1>",
+        f"<h1>{'Methods on real pairs' if sigma == REAL else 'Sweep over σ'}</h1>",
         *_tables.unconverged_notes(result.unconverged),
         *_comparison(folder, result, len(benchmark.images)),
         *_quality(folder, result),
@@ -72,7 +69,9 @@ def _comparison(folder: Folder, result: SweepResult, count: int) -> Iterator[str
     baseline = result._baseline
     yield f"<h2>Against {html.escape(baseline)}</h2>"
     if count > 1:
-        verdicts = (f"{name}: {_verdict(found)}." for name, found in differences.items())
+        verdicts = (
+            f"{name}: {_verdict(found, result.sigmas)}." for name, found in differences.items()
+        )
         yield "<ul>" + "".join(f"<li>{html.escape(text)}</li>" for text in verdicts) + "</ul>"
         yield paragraph(
             f"The gain in PSNR (dB) on the same noisy images, with its 95 % interval over the "
@@ -86,21 +85,24 @@ def _comparison(folder: Folder, result: SweepResult, count: int) -> Iterator[str
     yield _tables.of_differences(result.sigmas, differences).html()
 
 
-def _verdict(difference: Interval) -> str:
+def _verdict(difference: Interval, sigmas: tuple[float, ...]) -> str:
     better, worse = int(np.sum(difference.low > 0)), int(np.sum(difference.high < 0))
     total = len(difference.mean)
     counts = {"better": better, "worse": worse, "no clear difference": total - better - worse}
+    if REAL in sigmas:
+        return max(counts, key=counts.__getitem__)
     first, *rest = (f"{word} at {count}" for word, count in counts.items() if count)
     return ", ".join([f"{first} of {total} noise level{'s' * (total > 1)}", *rest])
 
 
 def _quality(folder: Folder, result: SweepResult) -> Iterator[str]:
-    yield "<h2>Quality against noise level</h2>"
+    yield f"<h2>Quality{'' if REAL in result.sigmas else ' against noise level'}</h2>"
     yield _figure(folder, "curves", result.plot(), "MSE, PSNR and SSIM against noise level")
     yield paragraph("Mean PSNR (dB), with the best in bold.")
     yield result._means_table("psnr").html()
-    for metric in ("ssim", "mse"):
-        yield _folded(f"Mean {metric.upper()}", result._means_table(metric).html())
+    own = {metric: metric for metric in result.metrics if metric not in METRICS}
+    for metric, title in ({"ssim": "SSIM", "mse": "MSE"} | own).items():
+        yield _folded(f"Mean {title}", result._means_table(metric).html())
 
 
 def _fitted_parameters(folder: Folder, result: SweepResult) -> Iterator[str]:
@@ -128,26 +130,28 @@ def _fitted_parameters(folder: Folder, result: SweepResult) -> Iterator[str]:
 
 def _rules(folder: Folder, models: dict[str, Any], sigma: float) -> Iterator[str]:
     if (figure := _figures.rules(models)) is not None:
-        yield f"<h2>Rules at σ = {sigma:g}</h2>"
+        yield f"<h2>Rules {at_level(sigma)}</h2>"
         yield _figure(folder, "rules", figure, "Shrunken against noisy coefficient")
 
 
 def _examples(
-    folder: Folder, benchmark: Benchmark, models: dict[str, Model], sigma: float
+    folder: Folder, benchmarks: dict[str, Benchmark], models: dict[str, Model], sigma: float
 ) -> list[str]:
+    benchmark = next(iter(benchmarks.values()))
     example, dims = benchmark.example(0, sigma), benchmark.images.dims
     results = []
     for name, model in models.items():
-        noisy, restored = noisy_and_restored(model, benchmark.noise, example)
-        results.append((name, np.asarray(restored)))
+        results.append((name, benchmarks[name].restored(model, example)))
         if "call" not in folder.run["seconds"].get(name, {}):
-            folder.add_seconds(name, "call", benchmark.seconds_per_call(model, example))
+            start = time.perf_counter()
+            benchmarks[name].restored(model, example)
+            folder.add_seconds(name, "call", time.perf_counter() - start)
     shown = {"clean": example.image}
-    for name, image in [("noisy", np.asarray(noisy)), *results]:
+    for name, image in [("noisy", example.capture), *results]:
         score = psnr(image.ravel(), example.image.ravel(), data_range=benchmark.data_range)
         shown[f"{_figures.literal(name)}, {score:.2f} dB"] = image
     what = ("The first test signal", "Detail of the first test image", "The first volume's middle")
-    title = f"{what[dims - 1]} at σ = {sigma:g}"
+    title = what[dims - 1] + ("" if sigma == REAL else f" {at_level(sigma)}")
     return [
         f"<h2>{title}</h2>",
         paragraph("Each PSNR is that of the whole."),
@@ -189,8 +193,9 @@ def _settings(run: dict[str, Any], benchmark: Benchmark) -> Iterator[str]:
     devices = run["devices"]
     rows = {
         "methods": "; ".join(f"{name} ({_FITTED[mode]})" for name, mode in settings["fit"].items()),
-        "noise levels": ", ".join(f"{sigma:g}" for sigma in settings["sigmas"]),
+        "noise levels": ", ".join(map(_tables.level_name, settings["sigmas"])),
         "noise": settings["noise"],
+        "noisy images": settings.get("captures") and f"digest {settings['captures']}",
         "draws of noise": settings["repeats"],
         "key": settings["key"],
         "data range": f"{settings['data_range']:g}",
@@ -199,6 +204,8 @@ def _settings(run: dict[str, Any], benchmark: Benchmark) -> Iterator[str]:
         "versions": ", ".join(f"{name} {version}" for name, version in run["versions"].items()),
         "devices": ", ".join(f"{devices.count(kind)} × {kind}" for kind in dict.fromkeys(devices)),
     }
+    for name, sigmas in run.get("fitted_on", {}).items():
+        rows[f"{name} was fitted on σ"] = ", ".join(map(_tables.level_name, sigmas))
     yield "<h2>Settings</h2>"
     yield Table([], [[name, _in_words(value)] for name, value in rows.items()]).html("words")
     if notes := {name: value for name, value in run["notes"].items() if value is not None}:

@@ -18,8 +18,8 @@ class SweepResult:
     """The scores of a sweep. It prints as a table, and a notebook shows its curves too.
 
     Attributes:
-        sigmas: the noise levels.
-        rows: a dict per method and σ, with the keys method, sigma, mse, psnr and ssim. The
+        sigmas: the levels of the added noise. Real pairs have the one level 0.
+        rows: a dict per method and σ, with the keys method, sigma and each metric. The
             scores are means over the images and the draws of noise.
         denoisers: `denoisers[name][sigma]` is the one that was scored.
         unconverged: the (name, σ) of fits that did not converge; σ is None for a shared fit.
@@ -27,6 +27,7 @@ class SweepResult:
         baseline: the method that the others are compared with; None is the first.
         seconds: for each method, the time of its "fit" and its "score", compilation included.
             A sweep with a folder also times one warm "call" on the first image.
+        metrics: "mse", "psnr", "ssim" and the caller's.
     """
 
     sigmas: tuple[float, ...]
@@ -36,13 +37,14 @@ class SweepResult:
     data_range: float
     baseline: str | None = None
     seconds: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+    metrics: tuple[str, ...] = METRICS
     # For each method, (sigmas, images, repeats, metrics).
     _scores: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def curve(self, method: str, metric: str = "psnr") -> np.ndarray:
-        """One method's "mse", "psnr" or "ssim" at each of `sigmas`."""
+        """One method's mean of one of `metrics` at each of `sigmas`."""
         check_choice("method", method, self.denoisers)
-        check_choice("metric", metric, METRICS)
+        check_choice("metric", metric, self.metrics)
         return np.array([row[metric] for row in self.rows if row["method"] == method])
 
     def per_image(
@@ -50,13 +52,13 @@ class SweepResult:
     ) -> Float[np.ndarray, "sigmas images repeats"]:
         """The scores behind `curve`, for each image and each draw of the noise."""
         check_choice("method", method, self.denoisers)
-        check_choice("metric", metric, METRICS)
+        check_choice("metric", metric, self.metrics)
         if method not in self._scores:
             raise ValueError(
                 "this result holds only means; run its sweep again on the same folder, which "
                 "keeps the fits and adds each image's scores"
             )
-        return self._scores[method][..., METRICS.index(metric)].copy()
+        return self._scores[method][..., self.metrics.index(metric)].copy()
 
     def difference(
         self, method: str, baseline: str | None = None, metric: str = "psnr"
@@ -76,9 +78,9 @@ class SweepResult:
         return getattr(self._means_table(metric), format)()
 
     def plot(self) -> Any:
-        """A matplotlib figure of the three metrics against σ."""
+        """A matplotlib figure of the metrics against σ."""
         methods = {name: functools.partial(self.curve, name) for name in self.denoisers}
-        return _figures.curves(self.sigmas, methods)
+        return _figures.curves(self.sigmas, methods, self.metrics)
 
     def __repr__(self) -> str:
         return f"SweepResult, mean PSNR in dB:\n{self.table()}"

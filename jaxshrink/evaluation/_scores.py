@@ -1,8 +1,7 @@
 """A method's quality on each image of a set, and the confidence interval of their mean."""
 
 import dataclasses
-import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,22 +13,25 @@ from jaxtyping import Array, Float
 from jaxshrink._arrays import to_host
 from jaxshrink._keys import key_data
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.evaluation._methods import Model
+from jaxshrink.evaluation._methods import Model, OwnMetric
 from jaxshrink.fitting import (
     Example,
     Examples,
     Images,
     can_be_padded,
+    denoised,
     fetched,
     map_examples,
-    noisy_and_restored,
     similarity,
     squared_error,
 )
 from jaxshrink.noise import NoiseModel
-from jaxshrink.runtime import per_device, tuned_jit
+from jaxshrink.pretrained import noise_model
+from jaxshrink.runtime import Input, Job, measure_noise, per_device, restore, tuned_jit
 
 METRICS = ("mse", "psnr", "ssim")
+# Real pairs get no added noise, and that is their one level.
+REAL = 0.0
 Scores = Float[np.ndarray, "images repeats metrics"]
 # Images are numbered from 0 up, and the other uses of a sweep's key from here down.
 _LAST = 2**31 - 1
@@ -37,7 +39,7 @@ _LAST = 2**31 - 1
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:
-    """The test images, and the noise that every method sees on them."""
+    """The test images, the noise that every method sees on them, and the metrics."""
 
     images: Images
     noise: NoiseModel
@@ -45,6 +47,17 @@ class Benchmark:
     repeats: int
     data_range: float
     chunk_size: int | None
+    own_metrics: Mapping[str, OwnMetric] = dataclasses.field(default_factory=dict)
+    captures: Images | None = None  # real noisy images, in place of added noise
+    for_uneven_noise: Denoiser | None = None  # stands in for a method, as it does in `denoise`
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        return (*METRICS, *self.own_metrics)
+
+    def with_only(self, names: Collection[str]) -> "Benchmark":
+        kept = {name: metric for name, metric in self.own_metrics.items() if name in names}
+        return dataclasses.replace(self, own_metrics=kept)
 
     def training_key(self) -> Array:
         return self._derived(_LAST)
@@ -56,40 +69,56 @@ class Benchmark:
         return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.key)), number)
 
     def example(self, index: int, sigma: float, repeat: int = 0) -> Example:
-        return Example(self.images[index].astype(np.float32), sigma, self._key(repeat), index, 1)
+        """With its noisy image."""
+        clean = self.images[index].astype(np.float32)
+        example = Example(clean, float(sigma), self._key(repeat), index, 1)
+        if self.captures is None:
+            return example._replace(capture=to_host(_noisy(example, self.noise)))
+        return example._replace(sigma=None, capture=self.captures[index].astype(np.float32))
+
+    def restored(self, model: Model, example: Example) -> np.ndarray:
+        dims = self.images.dims
+        given = Input.of(example.capture, example.sigma, channel_axis=-1, spatial_dims=dims)
+        if isinstance(model, Denoiser):
+            job = Job(model=model, noise=self.noise, for_uneven_noise=self.for_uneven_noise)
+            return to_host(restore(job, given))
+        if example.sigma is None:
+            return model(example.capture, float(measure_noise(noise_model("auto"), given)["sigma"]))
+        return model(example.capture, example.sigma)
 
     def score(self, model: Model, sigma: float, index: int, repeat: int = 0) -> np.ndarray:
-        """`METRICS` of one image, in this process alone."""
+        """The metrics of one image, in this process alone."""
         example = self.example(index, sigma, repeat)
-        restored = noisy_and_restored(model, self.noise, example)[1]
-        return to_host(_scores(restored, example, self.data_range)).astype(float)
+        restored = self.restored(model, example)
+        usual = to_host(_scores(restored, example, self.data_range))
+        own = [metric(restored, example.image) for metric in self.own_metrics.values()]
+        return np.array([*usual, *own], float)
 
     def scores(self, model: Model, sigma: float) -> Scores:
-        found = np.empty((len(self.images), self.repeats, len(METRICS)))
+        found = np.empty((len(self.images), self.repeats, len(self.metrics)))
+        is_plain = self.captures is None and not self.own_metrics
         for repeat in range(self.repeats):
-            if isinstance(model, Denoiser):
-                for indices, scores in self._in_chunks(model, sigma, repeat):
+            examples = Examples(self.images, [sigma], self._key(repeat), self.chunk_size)
+            if isinstance(model, Denoiser) and is_plain and not examples.are_taken_singly(model):
+                for indices, scores in self._in_chunks(model, examples):
                     found[indices, repeat] = scores
             else:
                 found[:, repeat] = [self.score(model, sigma, i, repeat) for i in range(len(found))]
         return found
 
-    def _in_chunks(self, model: Denoiser, sigma: float, repeat: int) -> Iterator[Any]:
-        examples = Examples(self.images, [sigma], self._key(repeat), self.chunk_size)
+    def _in_chunks(self, model: Denoiser, examples: Examples) -> Iterator[Any]:
         shared = jax.device_get(model), self.data_range
         chunks = examples.chunks(model, padded=can_be_padded(self.noise))
         return fetched(_chunk_scores(self.noise, examples.mesh, shared, chunk) for chunk in chunks)
 
-    def seconds_per_call(self, model: Model, example: Example) -> float:
-        """For a method that has already run on this example, without the noise and the metrics."""
-        example = example._replace(capture=to_host(example.noisy(self.noise)))
-        start = time.perf_counter()
-        jax.block_until_ready(noisy_and_restored(model, self.noise, example))
-        return time.perf_counter() - start
+
+@tuned_jit("noise")
+def _noisy(example: Example, noise: NoiseModel) -> Array:
+    return example.noisy(noise)
 
 
 @tuned_jit()
-def _scores(restored: Array, example: Example, data_range: float) -> Array:
+def _scores(restored: Any, example: Example, data_range: float) -> Array:
     mse = squared_error(restored, example)
     psnr = 20 * jnp.log10(data_range) - 10 * jnp.log10(mse)
     return jnp.stack([mse, psnr, similarity(restored, example, data_range)])
@@ -103,21 +132,26 @@ def _chunk_scores(noise: NoiseModel, mesh: Mesh, shared: Any, chunk: Example) ->
         model, data_range = shared
 
         def score(example: Example) -> Array:
-            return _scores(noisy_and_restored(model, noise, example)[1], example, data_range)
+            return _scores(denoised(model, noise, example), example, data_range)
 
         return chunk.index, map_examples(score, model, chunk)
 
     return per_device(local, mesh, "gather")(shared, chunk)
 
 
-def means(scores: Scores) -> dict[str, float]:
-    return dict(zip(METRICS, scores.mean((0, 1)).tolist(), strict=True))
+def means(scores: Scores, metrics: Sequence[str]) -> dict[str, float]:
+    return dict(zip(metrics, scores.mean((0, 1)).tolist(), strict=True))
 
 
 def same_scores(stored: Any, found: Any) -> bool:
-    """To within 0.005 dB, which leaves room for the rounding of another machine or version."""
-    mse, _, ssim = np.isclose(stored, found, rtol=[1e-3, 0, 0], atol=[0, 0, 5e-4], equal_nan=True)
-    return bool(mse and ssim)
+    """To within 0.005 dB, which leaves room for the rounding of another machine or version.
+
+    As many of the caller's metrics as are stored have to agree to 1 %.
+    """
+    own = len(stored) - len(METRICS)
+    rtol, atol = [1e-3, 0, 0] + [1e-2] * own, [0, 0, 5e-4] + [1e-6] * own
+    mse, _, *others = np.isclose(stored, found[: len(stored)], rtol, atol, equal_nan=True)
+    return bool(mse and all(others))
 
 
 class Interval(NamedTuple):

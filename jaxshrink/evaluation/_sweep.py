@@ -1,7 +1,9 @@
 """Fitting and scoring denoisers over a range of noise levels."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +13,21 @@ from jaxshrink._checks import check_choice, check_count
 from jaxshrink._keys import key_data
 from jaxshrink.data import content_digest
 from jaxshrink.evaluation._folder import Folder
-from jaxshrink.evaluation._methods import PlainFunction, fit_modes, labelled_models
+from jaxshrink.evaluation._methods import PlainFunction, as_model, by_label, fit_modes, own_metrics
 from jaxshrink.evaluation._report import write_report
 from jaxshrink.evaluation._result import SweepResult
-from jaxshrink.evaluation._runner import Runner
-from jaxshrink.evaluation._scores import Benchmark
-from jaxshrink.fitting import Images, checked_sigmas, warn_if_signals
+from jaxshrink.evaluation._runner import Runner, Training
+from jaxshrink.evaluation._scores import REAL, Benchmark
+from jaxshrink.fitting import (
+    DEFAULT_NOISE,
+    Images,
+    aligned_captures,
+    checked_sigmas,
+    find_noise,
+    warn_if_signals,
+)
 from jaxshrink.noise import NoiseModel
-from jaxshrink.pretrained import Method, noise_model
+from jaxshrink.pretrained import Method, for_uneven_noise, noise_model
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 MethodOrFunction = Method | Callable[[Any, float], Any]
@@ -29,23 +38,25 @@ MethodOrFunction = Method | Callable[[Any, float], Any]
 def sweep(
     methods: Mapping[str, MethodOrFunction] | Sequence[MethodOrFunction],
     images: Any,
-    sigmas: ArrayLike | Sequence[float],
+    sigmas: ArrayLike | Sequence[float] | None = None,
     *,
     key: Array,
+    noisy: Any = None,
+    metrics: Mapping[str, Callable[[Any, Any], Any]] | None = None,
     train: Any = None,
     fit: str | Mapping[str, str] = "each",
     repeats: int = 1,
     baseline: str | None = None,
     channel_axis: int | None = None,
     spatial_dims: int | None = None,
-    noise: str | NoiseModel = "gaussian",
+    noise: str | NoiseModel = DEFAULT_NOISE,
     data_range: float | None = None,
     chunk_size: int | None = None,
     out: str | os.PathLike[str] | None = None,
     notes: Mapping[str, Any] | None = None,
     progress: Callable[[str, float], None] | None = None,
 ) -> SweepResult:
-    """Score denoisers on clean images with added noise. All of them see the same noise.
+    """Score denoisers on clean images with added noise, or on real pairs. All see the same noise.
 
     Args:
         methods: denoisers, names or saved files by label, or just a list of names. Any
@@ -53,19 +64,23 @@ def sweep(
         images: the clean test images: a list, an array or a `dataset`.
         sigmas: the noise levels, in the images' units.
         key: fixes the noise.
-        train: clean images to fit on first. Without them nothing is fitted.
+        noisy: a real noisy capture of each image, in place of `sigmas`. Each method then finds
+            the noise as it does in `denoise`, and a function gets the estimated σ.
+        metrics: further metrics by name, as functions `(restored, clean)` of NumPy arrays.
+        train: clean images to fit on first. Without them nothing is fitted. With `noisy`, the
+            tuple (clean, noisy), or a `dataset` of pairs.
         fit: "each" fits for each σ, "once" for all together, and "no" not at all. A mapping
             says it by label, and labels that it leaves out are not fitted.
         repeats: how many times the noise is drawn for each image.
         baseline: the label that the others are compared with; by default the first.
         channel_axis: the channel axis of each image.
         spatial_dims: 1 for signals and 3 for volumes, as in `fit`.
-        noise: the noise model, as in `denoise`.
+        noise: the noise model, as in `fit`.
         data_range: for PSNR and SSIM. By default that of 8- or 16-bit images. For others, their
             span is taken, with a warning.
         chunk_size: how many images are in memory at once. It does not change the result.
         out: a folder for tables, fitted denoisers and a report. The same call resumes from it,
-            and `load_sweep` reads it back.
+            one with more methods, levels or metrics adds those, and `load_sweep` reads it back.
         notes: any JSON to keep in the folder's run.json.
         progress: called with the label and σ after each score.
 
@@ -76,42 +91,64 @@ def sweep(
     >>> bool(first > second)
     True
     """
-    test, noise = Images(images, channel_axis, spatial_dims), noise_model(noise)
+    test = Images(images, channel_axis, spatial_dims)
     warn_if_signals(images, channel_axis, spatial_dims)
-    training = None if train is None else Images(train, channel_axis, test.dims)
-    sigma_list = tuple(dict.fromkeys(checked_sigmas(sigmas)))
     check_count("repeats", repeats)
-    models = labelled_models(methods, test, noise)
+    sigma_list = _levels(sigmas, noisy, repeats)
+    captures = None if noisy is None else aligned_captures(test, noisy)
+    noise = noise_model("auto" if noise is DEFAULT_NOISE and captures is not None else noise)
+    training = _training(train, channel_axis, test.dims, pairs=captures is not None)
+    methods = by_label(methods)
+    models = {label: as_model(label, method, test, noise) for label, method in methods.items()}
     modes = fit_modes(fit, models)
     if training is None:
         modes = dict.fromkeys(models, "no")
     if baseline is not None:
         check_choice("baseline", baseline, models)
     data_range = test.data_range(data_range)
-    benchmark = Benchmark(test, noise, key_data(key), int(repeats), data_range, chunk_size)
+    own = own_metrics({} if metrics is None else metrics, test.channel_axis)
+    common = Benchmark(
+        test, noise, key_data(key), int(repeats), data_range, chunk_size, own, captures
+    )
+    benchmarks = dict.fromkeys(models, common)
+    for name in models if captures is not None else ():
+        # As in `denoise`, a cascade's name stands for another model if the noise is not white.
+        if stand_in := for_uneven_noise(methods[name], test.channels, test.dims):
+            if modes[name] == "no":
+                benchmarks[name] = dataclasses.replace(common, for_uneven_noise=stand_in)
+            elif (
+                training
+                and training.captures
+                and not find_noise(training.captures, noise).mostly_white
+            ):
+                models[name] = stand_in
 
     settings = {
         "methods": list(models),
         "fit": modes,
         "sigmas": sigma_list,
-        "repeats": benchmark.repeats,
-        "key": benchmark.key.tolist(),
+        "repeats": common.repeats,
+        "key": common.key.tolist(),
         "noise": repr(noise),
-        "data_range": benchmark.data_range,
+        "data_range": data_range,
         "spatial_dims": test.dims,
     }
     if out is None:
         folder = Folder.new(None, settings, {})
     else:
         settings["test_images"] = content_digest(test)
-        settings["train_images"] = training and content_digest(training)
+        settings["captures"] = captures and content_digest(captures)
+        settings["train_images"] = training and content_digest(chain(*filter(None, training)))
         folder = Folder.open(Path(out), settings, models, dict(notes or {}))
+    runners = {n: Runner(n, models[n], modes[n], benchmarks[n], training, folder) for n in models}
+    for name in folder.run["settings"]["methods"]:
+        runners[name].check(folder.run["settings"]["sigmas"])
+    folder.grow(settings, models)
     folder.run["baseline"] = baseline
 
     scored: dict[str, dict[float, Any]] = {name: {} for name in models}
-    for name, start in models.items():
-        runner = Runner(name, benchmark, training, folder)
-        for sigma, model in runner.run(start, modes[name], sigma_list):
+    for name, runner in runners.items():
+        for sigma, model in runner.run(sigma_list):
             scored[name][sigma] = model.function if isinstance(model, PlainFunction) else model
             if progress:
                 progress(name, sigma)
@@ -119,7 +156,30 @@ def sweep(
     if folder.writes:
         middle = sorted(sigma_list)[len(sigma_list) // 2]
         fitted = {name: scored[name][middle] for name in models if modes[name] != "no"}
-        write_report(folder, result, benchmark, models | fitted, middle)
-        folder.write_details(getattr(images, "names", [""] * len(test)))
+        write_report(folder, result, benchmarks, middle, models | fitted)
+        folder.write_details(result, getattr(images, "names", [""] * len(test)))
         folder.flush()
     return result
+
+
+def _levels(sigmas: Any, noisy: Any, repeats: int) -> tuple[float, ...]:
+    if noisy is None and sigmas is None:
+        raise TypeError("sweep needs noise; pass sigmas to add it, or real captures as noisy")
+    if noisy is None:
+        return tuple(dict.fromkeys(checked_sigmas(sigmas)))
+    if sigmas is not None or repeats != 1:
+        raise ValueError("real captures get no added noise; leave out sigmas and repeats")
+    return (REAL,)
+
+
+def _training(train: Any, channel_axis: int | None, dims: int, *, pairs: bool) -> Training | None:
+    if train is None:
+        return None
+    if not pairs:
+        return Training(Images(train, channel_axis, dims))
+    if getattr(train, "noisy", None) is not None:
+        train = train, train.noisy
+    if not isinstance(train, tuple) or len(train) != 2:
+        raise ValueError("with noisy, train needs pairs too; pass the tuple (clean, noisy)")
+    clean = Images(train[0], channel_axis, dims)
+    return Training(clean, aligned_captures(clean, train[1]))

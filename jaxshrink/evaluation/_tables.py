@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxshrink.evaluation._scores import Interval
+from jaxshrink.evaluation._scores import METRICS, REAL, Interval
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -77,16 +77,26 @@ class Table:
         return "\n".join(lines) + "\n"
 
 
+def level_name(sigma: float) -> str:
+    return "real" if sigma == REAL else f"{sigma:g}"
+
+
+def at_level(sigma: float) -> str:
+    return "on the real pairs" if sigma == REAL else f"at σ = {sigma:g}"
+
+
 def of_means(sigmas: Sequence[float], curves: Mapping[str, np.ndarray], metric: str) -> Table:
-    digits = {"mse": "#.4g", "psnr": ".2f", "ssim": ".4f"}[metric]
+    """The best is bold, if it is known which way the metric is better."""
+    digits = {"psnr": ".2f", "ssim": ".4f"}.get(metric, "#.4g")
     choose = min if metric == "mse" else max
     rows = []
     for sigma, *values in zip(sigmas, *curves.values(), strict=True):
         best = choose((value for value in values if not np.isnan(value)), default=None)
         texts = [format(value, digits).removesuffix(".") for value in values]
         # Those that read the same as the best are bold too.
-        top = texts[values.index(best)] if best is not None and len(values) > 1 else None
-        rows.append([f"{sigma:g}", *(Bold(text) if text == top else text for text in texts)])
+        has_best = metric in METRICS and best is not None and len(values) > 1
+        top = texts[values.index(best)] if has_best else None
+        rows.append([level_name(sigma), *(Bold(text) if text == top else text for text in texts)])
     return Table(["σ", *curves], rows)
 
 
@@ -102,7 +112,7 @@ def of_differences(sigmas: Sequence[float], differences: Mapping[str, Interval])
         return Bold(text) if low > 0 or high < 0 else text
 
     columns = [list(map(cell, *interval)) for interval in differences.values()]
-    rows = list(zip([f"{sigma:g}" for sigma in sigmas], *columns, strict=True))
+    rows = list(zip(map(level_name, sigmas), *columns, strict=True))
     return Table(["σ", *differences], rows)
 
 
@@ -111,5 +121,5 @@ def paragraph(text: str) -> str:
 
 
 def unconverged_notes(unconverged: Sequence[tuple[str, float | None]]) -> list[str]:
-    places = [name if sigma is None else f"{name} at σ = {sigma:g}" for name, sigma in unconverged]
+    places = [name if sigma is None else f"{name} {at_level(sigma)}" for name, sigma in unconverged]
     return [f"<p><b>The fit of {html.escape(place)} did not converge.</b></p>" for place in places]

@@ -21,7 +21,8 @@ def random_batch(examples: Examples, size: int, side: int, step: int) -> list[Ex
             both = np.concatenate([images[index], captures[index]], -1)
             patch = _reoriented(random_crop(both, side, rng), rng, turn=False)
             clean, capture = np.split(patch, 2, -1)
-            batch.append(Example(clean, examples.sigmas[index, 0], key, number, 1, None, capture))
+            sigma, noise = examples.sigmas[index, 0], examples.noise_of(index)
+            batch.append(Example(clean, sigma, key, number, 1, None, capture, noise))
     return batch
 
 

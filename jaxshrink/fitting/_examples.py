@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,6 @@ from jaxshrink._checks import check_count
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._images import Images
 from jaxshrink.fitting._ssim import SSIM_WINDOW
-from jaxshrink.formats import nominal_range
 from jaxshrink.noise import Gaussian, NoiseModel
 
 Shape = tuple[int, ...]
@@ -36,6 +35,9 @@ class Example(NamedTuple):
     weight: Any  # 0 for one that only fills a chunk
     true_size: Any = None  # the true spatial shape, if `image` is padded at its ends
     capture: Any = None  # the noisy image, if it is given and not drawn
+    noise: NoiseModel | None = None  # what was found in that image, if it is not white
+    unit_noise: Any = None  # its Gaussian noise at σ = 1, if that has been drawn already
+    data: Any = None  # what a `Task` gives in place of all these
 
     def noise_key(self) -> Array:
         return jax.random.fold_in(jax.random.wrap_key_data(self.key), self.index)
@@ -43,6 +45,8 @@ class Example(NamedTuple):
     def noisy(self, noise: NoiseModel) -> Array:
         if self.capture is not None:
             return self.capture
+        if self.unit_noise is not None:
+            return self.image + self.sigma * self.unit_noise
         if self.true_size is None:
             return noise.corrupt(self.noise_key(), self.image, self.sigma)
         # Each pixel gets the random number that it would have had without the padding.
@@ -71,6 +75,8 @@ class Examples:
     key: np.ndarray
     chunk_size: int | None = None
     captures: Images | None = None  # a noisy image for each, in place of drawn noise
+    noises: Sequence[NoiseModel] | None = None  # what was found in each, unless all are white
+    mostly_white: bool = True
 
     def __post_init__(self) -> None:
         if self.chunk_size is not None:
@@ -83,6 +89,9 @@ class Examples:
     def __len__(self) -> int:
         return len(self.images) * np.shape(self.sigmas)[-1]
 
+    def noise_of(self, index: Any) -> NoiseModel | None:
+        return None if self.noises is None else self.noises[index]
+
     def chunks(self, model: Denoiser, *, padded: bool = False) -> Iterator[Example]:
         """Chunks that suit the model, spread over the devices.
 
@@ -90,7 +99,7 @@ class Examples:
         to a few.
         """
         shapes, per_image = self.images.shapes, np.shape(self.sigmas)[-1]
-        padded = padded and len(set(shapes)) > _FEW_SIZES
+        padded = padded and self.noises is None and len(set(shapes)) > _FEW_SIZES
         targets = _padded_shapes(shapes) if padded else dict(zip(shapes, shapes, strict=True))
         counts = collections.Counter(targets[shape] for shape in shapes)
         lengths = {shape: self._length(model, shape, n * per_image) for shape, n in counts.items()}
@@ -102,13 +111,21 @@ class Examples:
             if padded and min(target[:-1]) >= _LEAST_PADDED_SIDE:
                 true_size = image.shape[:-1]
                 image, capture = _padded(image, target), _padded(capture, target)
+            noise = self.noise_of(index)
             for sigma in row:
                 group = waiting.setdefault(target, [])
-                group.append(Example(image, sigma, self.key, index, 1, true_size, capture))
+                group.append(Example(image, sigma, self.key, index, 1, true_size, capture, noise))
                 if len(group) == lengths[target]:
                     yield stacked(waiting.pop(target), lengths[target], self.mesh)
         for target, group in waiting.items():
             yield stacked(group, lengths[target], self.mesh)
+
+    def are_taken_singly(self, model: Denoiser) -> bool:
+        """Whether chunks would gain nothing, as one CPU takes such images one by one anyway."""
+        if self.mesh.size > 1 or not runtime.on_cpu():
+            return False
+        shapes = set(self.images.shapes)
+        return all(runtime.items_per_step(model, s[-1], s[:-1]) == 1 for s in shapes)
 
     def _length(self, model: Denoiser, shape: Shape, count: int) -> int:
         """The one length for a shape's chunks: `count` is shared evenly among the fewest."""
@@ -116,35 +133,6 @@ class Examples:
         most = self.chunk_size or devices * runtime.items_per_step(model, shape[-1], shape[:-1])
         even = math.ceil(count / math.ceil(count / most))
         return min(most, even + -even % devices)
-
-
-def paired(
-    clean: Images,
-    noisy: Any,
-    sigmas: Any,
-    noise: NoiseModel,
-    key: np.ndarray,
-    chunk_size: int | None,
-) -> Examples:
-    """Without `sigmas`, the denoiser gets the level that it would find for itself in use."""
-    captures = clean.alike(noisy, "noisy")
-    if len(captures) != len(clean):
-        raise ValueError(
-            f"there are {len(captures)} noisy images for {len(clean)} clean ones; pass one for "
-            "each, in the same order"
-        )
-    for index, (ours, theirs) in enumerate(zip(clean.shapes, captures.shapes, strict=True)):
-        if ours != theirs:
-            raise ValueError(
-                f"image {index} is {ours[:-1]} when clean and {theirs[:-1]} when noisy; pass "
-                "aligned pairs, in the same order"
-            )
-    if len({nominal_range(images[0].dtype) for images in (clean, captures)} - {None}) > 1:
-        raise ValueError("the noisy and clean images differ in bit depth; convert them to one")
-    if sigmas is None and noise != Gaussian():
-        # One number does not describe this noise, so its model measures each example anew.
-        return Examples(clean, np.full((len(clean), 1), None), key, chunk_size, captures)
-    return Examples(clean, captures.own_sigmas(sigmas), key, chunk_size, captures)
 
 
 def can_be_padded(noise: NoiseModel) -> bool:
@@ -189,8 +177,11 @@ def _padded_shapes(shapes: list[Shape]) -> dict[Shape, Shape]:
 def stacked(group: list[Example], length: int, mesh: Mesh) -> Example:
     """One chunk of at least `length` examples that the devices can share evenly."""
     spare = length + -length % mesh.size - len(group)
-    fields = zip(*group, *[group[-1]._replace(weight=0)] * spare, strict=True)
+    *fields, noises, _, data = zip(*group, *[group[-1]._replace(weight=0)] * spare, strict=True)
     dtypes = (np.float32, np.float32, np.uint32, np.uint32, np.float32, np.int32, np.float32)
-    arrays = [None if f[0] is None else np.array(f, t) for f, t in zip(fields, dtypes, strict=True)]
-    chunk = Example(*arrays)
+    arrays: list[Any] = [
+        None if f[0] is None else np.array(f, t) for f, t in zip(fields, dtypes, strict=True)
+    ]
+    noise, data = (jax.tree.map(lambda *leaves: np.stack(leaves), *x) for x in (noises, data))
+    chunk = Example(*arrays)._replace(noise=noise, data=data)
     return chunk if mesh.size == 1 else runtime.spread(chunk, mesh)

@@ -2,40 +2,53 @@
 
 import dataclasses
 import functools
-import json
 import os
 from collections.abc import Callable, Sequence
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._checks import check_choice, check_count, warn
+from jaxshrink._checks import check_choice, check_count
 from jaxshrink._keys import key_data
 from jaxshrink.data import content_digest
 from jaxshrink.denoisers import Denoiser, Slice
+from jaxshrink.fitting import _held_out
+from jaxshrink.fitting._captures import paired
 from jaxshrink.fitting._crops import random_batch
-from jaxshrink.fitting._examples import Example, Examples, paired
+from jaxshrink.fitting._examples import Examples
 from jaxshrink.fitting._images import Images, checked_sigmas, warn_if_signals
-from jaxshrink.fitting._losses import LOSSES, Supervised
+from jaxshrink.fitting._losses import Supervised, checked_loss
 from jaxshrink.fitting._objective import Objective
-from jaxshrink.fitting._result import FitResult, Progress
-from jaxshrink.fitting._stale import refresh, refresh_model
+from jaxshrink.fitting._result import FitResult, Progress, ended, no_progress, reported
+from jaxshrink.fitting._stale import refresh_model
 from jaxshrink.fitting._stein import has_jumps
-from jaxshrink.fitting.optimizers import _full_batch
-from jaxshrink.fitting.optimizers._checkpoint import Checkpoint
+from jaxshrink.fitting._task import Task, TaskLoss, task_batch, task_judge
+from jaxshrink.fitting.optimizers._checkpoint import Checkpoint, stored_settings
 from jaxshrink.fitting.optimizers._descent import descend
+from jaxshrink.fitting.optimizers._flat import FlatObjective
+from jaxshrink.fitting.optimizers._lbfgs import lbfgs
 from jaxshrink.fitting.optimizers._least_squares import least_squares
+from jaxshrink.fitting.optimizers._search import search
 from jaxshrink.fitting.optimizers._soap import default_optimizer
-from jaxshrink.noise import Gaussian, NoiseModel
-from jaxshrink.pretrained import Method, noise_model
+from jaxshrink.noise import Auto, Gaussian, NoiseModel
+from jaxshrink.pretrained import Method, for_uneven_noise, load, noise_model
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
 OPTIMIZERS = ("lbfgs", "optax-lbfgs", "search", "least-squares", "descent")
 TOLERANCE = 3e-4
+# Real pairs bring no new noise with each step, so a long run would learn theirs by heart.
+_STEPS_ON_PAIRS = 300
+_MANY_IMAGES = 64
+
+
+class _Default(str):
+    """An argument's default, as opposed to the same word from the caller."""
+
+
+# Added noise is Gaussian unless the caller says otherwise, and that of captures is found out.
+DEFAULT_NOISE = _Default("gaussian")
 
 
 @outside_callers_mesh()
@@ -51,7 +64,7 @@ def fit(
     data_range: float | None = None,
     channel_axis: int | None = None,
     spatial_dims: int | None = None,
-    noise: str | NoiseModel = "gaussian",
+    noise: str | NoiseModel = DEFAULT_NOISE,
     optimizer: Any = None,
     steps: int | None = None,
     chunk_size: int | None = None,
@@ -64,9 +77,12 @@ def fit(
 ) -> FitResult:
     """Fit a denoiser's parameters to restore clean images, from added noise or real captures.
 
+    The result is never worse than the start. A model that could overfit is judged on held-out data.
+
     Args:
         model: where to start: a denoiser, a name or a saved file.
-        images: the clean ones, as a list, an array or a `dataset`. Sizes may differ.
+        images: the clean ones, as a list, an array or a `dataset`. Sizes may differ. Or a `Task`,
+            which brings its own examples and loss.
         sigmas: the noise levels, in the images' units. One set of parameters serves them all.
             With `noisy`, the captures' level or one for each; by default it is estimated.
         key: fixes the noise.
@@ -76,18 +92,19 @@ def fit(
         data_range: for "ssim", as in `sweep`.
         channel_axis: the channel axis of each image.
         spatial_dims: 1 for signals and 3 for volumes. By default 2, or 1 for a single axis.
-        noise: the noise model, as in `denoise`.
+        noise: the noise model, as in `denoise`. If it is left out, added noise is Gaussian, and
+            captures without `sigmas` have whatever noise `denoise` finds in them.
         optimizer: "lbfgs" (jaxopt), "optax-lbfgs", "search", "least-squares", "descent", or an
             optax transformation for descent. By default slice rules get least squares if it
             applies, they and models with over 1,000 parameters otherwise get descent, parameters
             without a gradient get the search, and the rest get "lbfgs".
-        steps: the most steps to take; by default 200, or 1,000 of descent.
+        steps: the most steps to take; by default 200. Descent takes 1,000, or 300 on pairs.
         chunk_size: how many images are in memory at once. It does not change the result.
         progress: called with the step and its loss.
         learning_rate: descent's peak rate.
         batch_size: how many crops make a step of descent.
         crop: the side of those crops.
-        validation: images on which descent picks the parameters to return. With `noisy`, the
+        validation: the images to judge by, in place of a part of `images`. With `noisy`, the
             tuple (clean, noisy), or (clean, noisy, sigmas).
         checkpoint: a file in which descent keeps its state. The same call resumes from it.
 
@@ -97,84 +114,159 @@ def fit(
     >>> result.converged, bool(result.losses[-1] < result.losses[0])
     (True, True)
     """
-    data = Images(images, channel_axis, spatial_dims)
-    seed, noise = key_data(key), noise_model(noise)
+    seed, progress = key_data(key), progress or no_progress
+    descent = _Descent(optimizer, steps, learning_rate, checkpoint, progress)
+    if isinstance(images, Task):
+        if any(given is not None for given in (sigmas, noisy, validation)) or loss != "mse":
+            raise ValueError(
+                "a task has its own examples and loss; leave out sigmas, noisy, loss and validation"
+            )
+        return reported(descent.on_task(load(model), images, seed))
+
+    data, stored = Images(images, channel_axis, spatial_dims), stored_settings(checkpoint)
     warn_if_signals(images, channel_axis, spatial_dims)
+    needs_white = optimizer == "least-squares" or stored.get("noise") == repr(Gaussian())
+    if noise is DEFAULT_NOISE and noisy is not None and sigmas is None and not needs_white:
+        noise = "auto"
+    noise = noise_model(noise)
     if noisy is not None:
         examples = paired(data, noisy, sigmas, noise, seed, chunk_size)
     elif sigmas is not None:
         examples = Examples(data, checked_sigmas(sigmas), seed, chunk_size)
     else:
         raise TypeError("fit needs noise; pass sigmas to add it, or real captures as noisy")
-    model, progress = starting_model(model, data, noise), progress or no_progress
-    error = _checked_loss(loss, noise, data, data_range)
-    optimizer = _chosen_optimizer(optimizer, model, error)
-    descent = optimizer == "descent" or hasattr(optimizer, "update")
-    steps = checked_steps(model, steps, descent=descent)
+    model = starting_model(model, data, noise, mostly_white=examples.mostly_white)
+    # Examples whose noise was found out carry it themselves, unless it is white.
+    error = checked_loss(loss, Gaussian() if isinstance(noise, Auto) else noise, data, data_range)
+    optimizer = chosen_optimizer(optimizer, model, error, examples)
+    given = None if validation is None else _validation(validation, data, examples, sigmas, noise)
 
-    if not descent:
-        if validation is not None or checkpoint is not None:
-            raise ValueError("validation and checkpoint are for descent; pass optimizer='descent'")
-        if isinstance(model, Slice) and optimizer == "least-squares":
-            return least_squares(model, examples, progress)
-        flat = _full_batch.FlatObjective(Objective(model, error, examples))
-        return reported(_minimise(flat, optimizer, steps, progress))
+    if optimizer != "descent" and not hasattr(optimizer, "update"):
+        if checkpoint is not None:
+            raise ValueError("a checkpoint is for descent; pass optimizer='descent'")
+        steps = checked_steps(model, steps, descent=False)
+        return reported(_on_all_data(model, error, examples, given, optimizer, steps, progress))
 
     check_count("batch_size", batch_size)
     check_count("crop", crop)
     error = dataclasses.replace(error, balanced=True)
-    is_own = optimizer != "descent"
-    held_out = None if validation is None else _held_out(validation, examples, sigmas, noise)
-    validate = None if held_out is None else Objective(model, error, held_out)
-    store = None
+    # A run that an older version began has taken its steps on all images, and goes on so.
+    holds_out = given is None and stored.get("holds_out", not stored)
+    training, judged = _held_out.split(examples) if holds_out else (examples, given)
+    side = min(crop, training.images.shortest_side)
+    batch = functools.partial(random_batch, training, batch_size, side)
+    judge = Objective(model, error, judged or _held_out.with_new_noise(examples)).of_model
+    settings = {}
     if checkpoint is not None:
         settings = {
             "images": content_digest(data),
-            "noisy": examples.captures and content_digest(examples.captures),
-            "validation": held_out
-            and content_digest(chain(held_out.images, held_out.captures or ())),
+            "noisy": examples.captures and content_digest(data.alike(noisy, "noisy")),
+            "validation": given and content_digest(chain(given.images, given.captures or ())),
+            "holds_out": holds_out,
             "sigmas": None if sigmas is None else checked_sigmas(sigmas),
             "key": seed.tolist(),
             "noise": repr(noise),
             "loss": loss if isinstance(loss, str) else "function",
             "data_range": error.data_range if loss == "ssim" else None,
-            "steps": steps,
-            "learning_rate": learning_rate,
             "batch_size": batch_size,
             "crop": crop,
         }
-        store = Checkpoint(Path(checkpoint), json.loads(json.dumps(settings)), model, is_own)
-    result = descend(
-        model,
-        error,
-        functools.partial(random_batch, examples, batch_size, min(crop, data.shortest_side)),
-        optimizer if is_own else default_optimizer(learning_rate, steps),
-        steps=steps,
-        validate=validate and (lambda params: float(validate(params))),
-        checkpoint=store,
-        progress=progress,
-    )
+    if steps is None and noisy is not None:
+        descent = dataclasses.replace(descent, steps=stored.get("steps", _STEPS_ON_PAIRS))
+    result = descent.run(model, error, batch, judge, settings)
+    if holds_out and is_large(model) and len(data) < _MANY_IMAGES:
+        result = _held_out.nearer_the_start(result, model, judge)
     return reported(result)
 
 
-def _checked_loss(
-    loss: Any, noise: NoiseModel, data: Images, data_range: float | None
-) -> Supervised:
-    if not callable(loss):
-        check_choice("loss", loss, LOSSES)
-        data_range = data.data_range(data_range) if loss == "ssim" else 1.0
-        return Supervised(noise, loss, data_range=data_range)
-    if type(loss).__hash__ is None:  # Compiled code is looked up by the loss.
-        loss = functools.partial(loss)
-    error = Supervised(noise, loss, channel_axis=data.channel_axis)
-    image = jax.ShapeDtypeStruct(data[0].shape, np.float32)
-    refresh(loss, lambda ours, clean: error.of(ours, Example(clean, 1, None, 0, 1)), image, image)
-    return error
+@dataclasses.dataclass(frozen=True)
+class _Descent:
+    """The caller's options for stochastic descent."""
+
+    optimizer: Any
+    steps: int | None
+    learning_rate: float
+    checkpoint: str | os.PathLike[str] | None
+    progress: Progress
+
+    def on_task(self, model: Denoiser, task: Task, seed: Any) -> FitResult:
+        if self.optimizer not in (None, "descent") and not hasattr(self.optimizer, "update"):
+            raise ValueError("a task is for descent; pass an optax transformation, or no optimizer")
+        loss, steps = TaskLoss(task), checked_steps(model, self.steps, descent=True)
+        batch, judge = functools.partial(task_batch, task, seed), task_judge(loss, seed, steps)
+        return self.run(model, loss, batch, judge, {"task": dict(task.notes), "key": seed.tolist()})
+
+    def run(self, model: Denoiser, loss: Any, batch: Any, judge: Any, settings: Any) -> FitResult:
+        steps = checked_steps(model, self.steps, descent=True)
+        is_own = hasattr(self.optimizer, "update")
+        optimizer = self.optimizer if is_own else default_optimizer(self.learning_rate, steps)
+        settings = settings | {"steps": steps, "learning_rate": self.learning_rate}
+        store = None
+        if self.checkpoint is not None:
+            store = Checkpoint(self.checkpoint, settings, model, is_own)
+        return descend(
+            model,
+            loss,
+            batch,
+            optimizer,
+            steps=steps,
+            judge=judge,
+            checkpoint=store,
+            progress=self.progress,
+        )
 
 
-def _chosen_optimizer(optimizer: Any, model: Denoiser, error: Supervised) -> Any:
+def _on_all_data(
+    model: Denoiser,
+    error: Supervised,
+    examples: Examples,
+    judged: Examples | None,
+    optimizer: str | None,
+    steps: int,
+    progress: Progress,
+) -> FitResult:
+    if judged is None and _held_out.could_overfit(model, examples.images):
+        if examples.captures is None:
+            judged = _held_out.with_new_noise(examples)
+        else:
+            examples, judged = _held_out.split(examples)
+    if isinstance(model, Slice) and optimizer == "least-squares":
+        # Its prior, and for weighted slices its simpler objective, can lose against the start.
+        judged = judged or _held_out.with_new_noise(examples)
+        result = least_squares(model, examples, progress)
+    else:
+        flat = FlatObjective(Objective(model, error, examples), with_gradient=optimizer != "search")
+        result = _minimise(flat, optimizer, steps, progress)
+    if judged is None:
+        return result
+    return _held_out.no_worse(result, model, Objective(model, error, judged).of_model)
+
+
+def _minimise(
+    flat: FlatObjective, optimizer: str | None, steps: int, progress: Progress
+) -> FitResult:
+    if optimizer == "search" or (optimizer is None and lacks_gradient(flat)):
+        return search(flat, steps, TOLERANCE, progress)
+    if not flat.first_gradient.any():
+        message = (
+            "the start is flat: the gradient is zero, as a hard threshold's is; use "
+            "optimizer='search'"
+        )
+        return ended("flat start", message, flat.objective.model, flat.first)
+    library = "optax" if optimizer == "optax-lbfgs" else "jaxopt"
+    return lbfgs(flat, library, steps, TOLERANCE, progress)[0]
+
+
+def lacks_gradient(flat: FlatObjective) -> bool:
+    is_zero = (flat.first_gradient == 0).all(0)
+    model, dims = flat.objective.model, flat.objective.examples.images.dims
+    return bool(is_zero.all() or (is_zero.any() and has_jumps(model, dims)))
+
+
+def chosen_optimizer(optimizer: Any, model: Denoiser, error: Supervised, examples: Examples) -> Any:
     """None is left for a small model, whose gradient decides."""
-    solvable = isinstance(model, Slice) and error.noise == Gaussian() and error.measure == "mse"
+    is_white = error.noise == Gaussian() and examples.noises is None
+    solvable = isinstance(model, Slice) and is_white and error.measure == "mse"
     if optimizer is None and solvable:
         return "least-squares"
     if optimizer is None:
@@ -188,35 +280,36 @@ def _chosen_optimizer(optimizer: Any, model: Denoiser, error: Supervised) -> Any
     return optimizer
 
 
-def _held_out(validation: Any, training: Examples, sigmas: Any, noise: NoiseModel) -> Examples:
+def _validation(
+    validation: Any, data: Images, training: Examples, sigmas: Any, noise: NoiseModel
+) -> Examples:
     key, chunk_size = training.key + 1, training.chunk_size
     if training.captures is None:
-        images = training.images.alike(validation, "validation")
-        # One σ per image, spread over the whole list, keeps validation short.
-        shares = (np.arange(len(images)) + 0.5) / len(images)
-        picks = np.quantile(training.sigmas, shares, method="nearest")
-        return Examples(images, picks[:, None], key, chunk_size)
+        images = data.alike(validation, "validation")
+        # One σ per image keeps validation short.
+        rows = _held_out.spread_sigmas(training.sigmas, len(images), 1)
+        return Examples(images, rows, key, chunk_size)
     if not isinstance(validation, tuple) or len(validation) not in (2, 3):
         raise ValueError("with noisy, validation needs pairs too; pass the tuple (clean, noisy)")
-    if len(validation) == 2 and np.size(sigmas) > 1:
+    if len(validation) == 2 and sigmas is not None and len(checked_sigmas(sigmas)) > 1:
         raise ValueError("each pair has its own sigma; pass validation=(clean, noisy, sigmas)")
     clean, noisy, sigmas, *_ = (*validation, sigmas)
-    return paired(training.images.alike(clean, "validation"), noisy, sigmas, noise, key, chunk_size)
+    return paired(data.alike(clean, "validation"), noisy, sigmas, noise, key, chunk_size)
 
 
-def starting_model(method: Method, data: Images, noise: NoiseModel | None = None) -> Denoiser:
-    """The method's denoiser, free of the devices and the mesh that its parameters were on."""
+def starting_model(
+    method: Method, data: Images, noise: NoiseModel | None = None, *, mostly_white: bool = True
+) -> Denoiser:
+    """The denoiser that `denoise` would use, free of the devices that its parameters were on."""
+    if not mostly_white:
+        method = for_uneven_noise(method, data.channels, data.dims) or method
     model = jax.device_get(data.denoiser(method, noise))
     refresh_model(model, data[0].shape)
     return model
 
 
-def no_progress(step: int, loss: float) -> None:
-    pass
-
-
 def is_large(model: Denoiser) -> bool:
-    return sum(leaf.size for leaf in jax.tree.leaves(model)) > 1000
+    return _held_out.parameter_count(model) > 1000
 
 
 def checked_steps(model: Denoiser, steps: int | None, *, descent: bool) -> int:
@@ -225,26 +318,3 @@ def checked_steps(model: Denoiser, steps: int | None, *, descent: bool) -> int:
     steps = (1000 if descent else 200) if steps is None else steps
     check_count("steps", steps)
     return steps
-
-
-def reported(result: FitResult) -> FitResult:
-    if not result.converged:
-        warn(f"the fit did not converge: {result.message}", RuntimeWarning)
-    return result
-
-
-def _minimise(
-    flat: _full_batch.FlatObjective, optimizer: str | None, steps: int, progress: Progress
-) -> FitResult:
-    if optimizer is None:
-        is_zero = flat.loss_and_gradient(flat.start)[1] == 0
-        model, dims = flat.objective.model, flat.objective.examples.images.dims
-        no_gradient = is_zero.all() or (is_zero.any() and has_jumps(model, dims))
-        optimizer = "search" if no_gradient else "lbfgs"
-    if optimizer == "search":
-        return _full_batch.search(flat, steps, TOLERANCE, progress)
-    if not flat.loss_and_gradient(flat.start)[1].any():
-        message = "the gradient is zero, as a hard threshold's is; use optimizer='search'"
-        return flat.result(flat.start, [flat.first], False, message)
-    library = "jaxopt" if optimizer == "lbfgs" else "optax"
-    return _full_batch.lbfgs(flat, library, steps, TOLERANCE, progress)

@@ -1,7 +1,7 @@
 """The images and noise levels that a fit or a sweep is given, checked."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -151,6 +151,23 @@ class Images(Sequence[np.ndarray]):
                 f"{len(values)} sigmas for {len(self)} images; pass one, or one for each"
             )
         return np.broadcast_to(values[:, None], (len(self), 1))
+
+
+class LazyImages(Sequence[np.ndarray]):
+    """(*spatial, channels) arrays that are made from others when they are asked for."""
+
+    def __init__(self, count: int, make: Callable[[int], np.ndarray]) -> None:
+        self._count, self._make = count, make
+
+    @classmethod
+    def like(cls, images: Images, count: int, make: Callable[[int], np.ndarray]) -> Images:
+        return Images(cls(count, make), -1, images.dims)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._make(range(self._count)[index])
 
 
 def warn_if_signals(

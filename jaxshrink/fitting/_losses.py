@@ -1,16 +1,21 @@
 """How far a denoised image is from the clean one."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._examples import Example, can_be_padded
-from jaxshrink.fitting._images import with_callers_axes
-from jaxshrink.fitting._objective import noisy_and_restored
+from jaxshrink.fitting._images import Images, with_callers_axes
+from jaxshrink.fitting._objective import denoised
 from jaxshrink.fitting._ssim import SSIM_WINDOW, ssim_map
+from jaxshrink.fitting._stale import revision_of
 from jaxshrink.noise import NoiseModel
 
 LOSSES = ("mse", "l1", "ssim")
@@ -38,6 +43,7 @@ class Supervised:
     channel_axis: int | None = None  # for the user's function
     data_range: float = 1.0  # for "ssim"
     balanced: bool = False
+    revision: str = ""  # of the user's function, so that a changed one is compiled anew
 
     @property
     def allows_padding(self) -> bool:
@@ -45,7 +51,7 @@ class Supervised:
         return self.measure in LOSSES and can_be_padded(self.noise)
 
     def __call__(self, model: Denoiser, example: Example) -> Array:
-        return self.of(noisy_and_restored(model, self.noise, example)[1], example)
+        return self.of(denoised(model, self.noise, example), example)
 
     def of(self, restored: Array, example: Example) -> Array:
         if callable(self.measure):
@@ -60,6 +66,24 @@ class Supervised:
             return error
         sigma = 1.0 if example.sigma is None else example.sigma
         return jnp.sqrt(error / sigma + 1e-8 * sigma)
+
+
+def checked_loss(
+    loss: Any, noise: NoiseModel, data: Images, data_range: float | None
+) -> Supervised:
+    if not callable(loss):
+        check_choice("loss", loss, LOSSES)
+        data_range = data.data_range(data_range) if loss == "ssim" else 1.0
+        return Supervised(noise, loss, data_range=data_range)
+    if type(loss).__hash__ is None:  # Compiled code is looked up by the loss.
+        loss = functools.partial(loss)
+    error = Supervised(noise, loss, channel_axis=data.channel_axis)
+
+    def use(restored: Array, clean: Array) -> Array:
+        return error.of(restored, Example(clean, 1, None, 0, 1))
+
+    image = jax.ShapeDtypeStruct(data[0].shape, jnp.float32)
+    return dataclasses.replace(error, revision=revision_of(use, image, image))
 
 
 def _mean_of_users(loss: Callable[[Array, Array], Array], restored: Array, clean: Array) -> Array:

@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
@@ -15,7 +17,9 @@ from jaxshrink import runtime
 from jaxshrink._arrays import to_host
 from jaxshrink.denoisers import Coordinates, Denoiser
 from jaxshrink.fitting._examples import Example, Examples
-from jaxshrink.noise import NoiseModel
+from jaxshrink.noise import Gaussian, NoiseModel
+
+_MOST_KEPT_SAMPLES = 2**24
 
 
 class Loss(Protocol):
@@ -27,22 +31,23 @@ class Loss(Protocol):
     def __call__(self, model: Denoiser, example: Example) -> Array: ...
 
 
-def noisy_and_restored(
-    model: Denoiser | Callable[[Array, Any], Any], noise: NoiseModel, example: Example
-) -> tuple[Array, Array]:
-    """A plain function in place of a denoiser gets the same noisy image, and σ."""
+def denoised(model: Denoiser, noise: NoiseModel, example: Example) -> Array:
     noisy = example.noisy(noise)
-    if not isinstance(model, Denoiser):
-        return noisy, model(noisy, example.sigma)
     given = runtime.Input.of(noisy, example.sigma, channel_axis=-1, spatial_dims=noisy.ndim - 1)
-    job = runtime.Job(model=model, noise=noise, true_size=example.true_size)
-    return noisy, runtime.restore(job, given)
+    job = runtime.Job(model=model, noise=example.noise or noise, true_size=example.true_size)
+    return runtime.restore(job, given)
 
 
 def map_examples(fn: Callable[[Example], Any], model: Denoiser, chunk: Example) -> Any:
     """`fn` of each example, on as many at once as suits the model."""
+    return runtime.map_items(fn, chunk, _examples_at_once(model, chunk))
+
+
+def _examples_at_once(model: Denoiser, chunk: Example) -> int:
+    if chunk.image is None:  # A task's batch is as large as its author chose.
+        return 1 if runtime.on_cpu() else len(chunk.weight)
     *shape, channels = chunk.image.shape[1:]
-    return runtime.map_items(fn, chunk, runtime.items_per_step(model, channels, tuple(shape)))
+    return runtime.items_per_step(model, channels, tuple(shape))
 
 
 @runtime.tuned_jit("loss", "mesh", "with_gradient")
@@ -58,16 +63,43 @@ def chunk_sum(
 
     `coordinates` turns the unconstrained `params` into a denoiser. Any denoiser can do that itself.
     """
+    local = functools.partial(_sum_on_one_device, loss, with_gradient, coordinates)
+    return runtime.per_device(local, mesh, "sum")(params, chunk)
 
+
+@runtime.tuned_jit("loss", "mesh")
+def _chunk_sum_by_sigma(
+    loss: Loss, mesh: Mesh, coordinates: Coordinates, fits: tuple[PyTree, ...], chunk: Example
+) -> Any:
+    """`chunk_sum` with the gradient, for each fit's parameters and σ, if that is wanted."""
+
+    def local(fits: tuple[PyTree, ...], chunk: Example) -> Any:
+        def one_fit(fit: tuple[PyTree, ...]) -> Any:
+            params, sigma, is_wanted = fit
+            at_sigma = chunk._replace(sigma=jnp.full_like(chunk.sigma, sigma))
+            work = jax.jit(lambda: _sum_on_one_device(loss, True, coordinates, params, at_sigma))
+            if at_once > 1:
+                return work()
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(work))
+            return jax.lax.cond(is_wanted, work, lambda: zeros)
+
+        # As many fits are vectorised as there is memory for, beside the chunk's examples.
+        model = coordinates._constrain(jax.tree.map(lambda x: x[0], fits[0]))
+        at_once = max(1, _examples_at_once(model, chunk) // len(chunk.weight))
+        return runtime.map_items(one_fit, fits, at_once)
+
+    return runtime.per_device(local, mesh, "sum")(fits, chunk)
+
+
+def _sum_on_one_device(
+    loss: Loss, with_gradient: bool, coordinates: Coordinates, params: PyTree, chunk: Example
+) -> Any:
     def weighted(params: PyTree, example: Example) -> Array:
         return example.weight * loss(coordinates._constrain(params), example)
 
-    def local(params: PyTree, chunk: Example) -> Any:
-        each = jax.value_and_grad(weighted) if with_gradient else weighted
-        results = map_examples(lambda e: each(params, e), coordinates._constrain(params), chunk)
-        return jax.tree.map(lambda x: x.sum(0), results)
-
-    return runtime.per_device(local, mesh, "sum")(params, chunk)
+    each = jax.value_and_grad(weighted) if with_gradient else weighted
+    results = map_examples(lambda e: each(params, e), coordinates._constrain(params), chunk)
+    return jax.tree.map(lambda x: x.sum(0), results)
 
 
 def fetched(results: Iterable[PyTree]) -> Iterator[PyTree]:
@@ -84,7 +116,7 @@ def accumulate(parts: Iterable[PyTree]) -> PyTree:
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The mean of `loss` over `examples`. Only two chunks are in memory at a time."""
+    """The mean of `loss` over `examples`. Of a large set, two chunks are in memory at a time."""
 
     model: Denoiser
     loss: Loss
@@ -95,6 +127,47 @@ class Objective:
     ) -> Any:
         run = functools.partial(chunk_sum, self.loss, self.examples.mesh, with_gradient)
         coordinates, params = jax.device_get((coordinates or self.model, params))
-        chunks = self.examples.chunks(self.model, padded=self.loss.allows_padding)
-        total = accumulate(run(coordinates, params, chunk) for chunk in chunks)
-        return jax.tree.map(lambda x: x / len(self.examples), total)
+        return self._mean(lambda chunk: run(coordinates, params, chunk))
+
+    def of_model(self, model: Denoiser) -> Any:
+        return self(model._unconstrain(exact=True))
+
+    def by_sigma(
+        self,
+        params: Sequence[PyTree],
+        coordinates: Coordinates,
+        sigmas: Sequence[float],
+        wanted: np.ndarray,
+    ) -> Any:
+        """The loss and gradient of each fit that is `wanted`, at its σ, in one pass of the data."""
+        run = functools.partial(_chunk_sum_by_sigma, self.loss, self.examples.mesh)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *params)
+        fits = stacked, np.array(sigmas, np.float32), wanted
+        return self._mean(functools.partial(run, jax.device_get(coordinates), fits))
+
+    def _mean(self, sum_of: Callable[[Example], PyTree]) -> PyTree:
+        if self._kept_chunks and self.examples.are_taken_singly(self.model):
+            sums: Iterable[PyTree] = runtime.on_each_core(sum_of, self._kept_chunks)
+        else:
+            sums = map(sum_of, self._kept_chunks or self._chunks())
+        return jax.tree.map(lambda x: x / len(self.examples), accumulate(sums))
+
+    def _chunks(self) -> Iterator[Example]:
+        return self.examples.chunks(self.model, padded=self.loss.allows_padding)
+
+    @functools.cached_property
+    def _kept_chunks(self) -> list[Example] | None:
+        """A small set is read, sent to the device and given its noise only once."""
+        examples = self.examples
+        samples = sum(map(math.prod, examples.images.shapes)) * np.shape(examples.sigmas)[-1]
+        if samples > _MOST_KEPT_SAMPLES or examples.chunk_size or examples.mesh.size > 1:
+            return None
+        if examples.captures is None and getattr(self.loss, "noise", None) == Gaussian():
+            return list(map(_with_unit_noise, self._chunks()))
+        return jax.device_put(list(self._chunks()))
+
+
+@jax.jit
+def _with_unit_noise(chunk: Example) -> Example:
+    blank = chunk._replace(image=jnp.zeros_like(chunk.image), sigma=jnp.ones_like(chunk.sigma))
+    return chunk._replace(unit_noise=jax.vmap(lambda example: example.noisy(Gaussian()))(blank))

@@ -1,23 +1,23 @@
-"""Dropping compiled code that a user's function has outgrown.
+"""Noticing that a user's function has outgrown its compiled code.
 
 JAX knows a function by its address. If a global or a closure's variable changes, as it does when
 a notebook's cell is run again, JAX goes on running what it compiled before.
 """
 
 import hashlib
-from collections.abc import Callable, Hashable
+import uuid
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxshrink.denoisers import Denoiser
+from jaxshrink.runtime import set_revision
 from jaxshrink.storage import holds_code
 
 # About one tile. More would only repeat it.
 _MOST_SAMPLES = 2**18
-# By its hash, the digest of the program that each piece of a user's code last stood for.
-_programs: dict[int, str] = {}
 
 
 def refresh_model(model: Denoiser, shape: tuple[int, ...]) -> None:
@@ -29,11 +29,11 @@ def refresh_model(model: Denoiser, shape: tuple[int, ...]) -> None:
     if holds_code(model):
         side = round(_MOST_SAMPLES ** (1 / (len(shape) - 1)))
         image = jax.ShapeDtypeStruct((*(min(n, side) for n in shape[:-1]), shape[-1]), np.float32)
-        refresh(jax.tree.structure(model), denoise, jax.device_get(model), image)
+        set_revision(model, revision_of(denoise, jax.device_get(model), image))
 
 
-def refresh(code: Hashable, use: Callable[..., Any], *arguments: Any) -> None:
-    """Clear JAX's caches, unless `use(*arguments)` is the program that `code` last gave."""
+def revision_of(use: Callable[..., Any], *arguments: Any) -> str:
+    """A digest of the program that `use(*arguments)` now stands for."""
 
     def afresh(*arguments: Any) -> Any:
         with jax.disable_jit():  # An inner jit would answer from its cache.
@@ -42,10 +42,5 @@ def refresh(code: Hashable, use: Callable[..., Any], *arguments: Any) -> None:
     try:
         program = jax.jit(afresh).lower(*arguments).as_text()
     except Exception:  # Not all code runs without jit. A real mistake is raised again in use.
-        jax.clear_caches()
-        return
-    digest = hashlib.sha256(program.encode()).hexdigest()
-    # Code that is new here may have been compiled by a plain call, before it changed.
-    if _programs.get(hash(code)) != digest:
-        jax.clear_caches()
-    _programs[hash(code)] = digest
+        return uuid.uuid4().hex
+    return hashlib.sha256(program.encode()).hexdigest()

@@ -7,32 +7,44 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxshrink._arrays import AnyArray
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._examples import Example
+from jaxshrink.noise import Gaussian
+from jaxshrink.runtime import Input, Job, restore, tuned_jit
 
 _STEP = 0.05  # in units of σ
 
 
 @dataclasses.dataclass(frozen=True)
 class SteinRisk:
-    """(f(y) - y)² + 2σ² div f - σ², with the divergence from one random probe.
+    """|f(y) - y|² + 2 tr(Σ J) - tr Σ, for noise of covariance Σ and the denoiser's Jacobian J.
 
-    The probe is a finite difference, because the exact derivative of a rule with kinks is
-    constant in the kinks' positions and could not move them (Ramani, Blu and Unser, 2008).
-    With `masked`, the example's last channel weights the pixels.
+    The trace comes from one random probe with that covariance. The probe is a finite difference,
+    because the exact derivative of a rule with kinks is constant in the kinks' positions and
+    could not move them (Ramani, Blu and Unser, 2008).
+
+    With `masked`, the example's last channel weights the pixels. With `factors`, there is one
+    estimate for each, as if the noise were that many times as strong.
     """
 
     masked: bool = False
+    factors: float | tuple[float, ...] = 1.0
     allows_padding = False
 
     def __call__(self, model: Denoiser, example: Example) -> Array:
-        y, sigma = example.image, example.sigma
+        y, key = example.image, example.noise_key()
         y, weight = (y[..., :-1], y[..., -1:]) if self.masked else (y, 1)
-        probe = jax.random.rademacher(example.noise_key(), y.shape, y.dtype)
-        both = jnp.stack([y, y + _STEP * sigma * probe])
-        f, nudged = model(both, sigma, channel_axis=-1, spatial_dims=y.ndim - 1)
-        risk = (f - y) ** 2 + 2 * sigma * probe * (nudged - f) / _STEP - sigma**2
-        return jnp.mean(weight * risk)
+        if example.noise is None:
+            probe = example.sigma * jax.random.rademacher(key, y.shape, y.dtype)
+        else:
+            probe = example.noise.corrupt(key, y) - y
+        both = jnp.stack([y, y + _STEP * probe])
+        given = Input.of(both, example.sigma, channel_axis=-1, spatial_dims=y.ndim - 1)
+        f, nudged = restore(Job(model=model, noise=example.noise or Gaussian()), given)
+        residual = jnp.mean(weight * (f - y) ** 2)
+        noise_terms = jnp.mean(weight * (2 * probe * (nudged - f) / _STEP - probe**2))
+        return residual + jnp.square(jnp.array(self.factors)) * noise_terms
 
 
 def has_jumps(model: Denoiser, dims: int) -> bool:
@@ -47,8 +59,8 @@ def has_jumps(model: Denoiser, dims: int) -> bool:
     return abs(float(_missed_divergence(model, y, rng.choice([-1.0, 1.0], y.shape)))) > 0.02
 
 
-@jax.jit
-def _missed_divergence(model: Denoiser, y: Array, probe: Array) -> Array:
+@tuned_jit()
+def _missed_divergence(model: Denoiser, y: AnyArray, probe: AnyArray) -> Array:
     def denoised(y: Array) -> Array:
         return model(y, 1.0, channel_axis=-1, spatial_dims=y.ndim - 1)
 

@@ -82,6 +82,16 @@ def filtered_noise(key: Array, taps: Any, shape: tuple[int, ...]) -> Array:
     return jnp.fft.irfftn(spectrum, sizes, axes)[tuple(slice(k - 1, None) for k in taps.shape)]
 
 
+def noise_with_correlation(key: Array, correlation: Any, like: Array) -> Array:
+    """(channels, *spatial) noise that has each channel's autocorrelation, at centred lags."""
+    axes, lags = tuple(range(1, like.ndim)), correlation.shape[1:]
+    sizes = [n + lag for n, lag in zip(like.shape[1:], lags, strict=True)]
+    amplitude = jnp.sqrt(abs(jnp.fft.rfftn(correlation, sizes, axes)))
+    white = jax.random.normal(key, (len(like), *sizes), like.dtype)
+    noise = jnp.fft.irfftn(amplitude * jnp.fft.rfftn(white, axes=axes), sizes, axes)
+    return noise[:, *map(slice, like.shape[1:])].astype(like.dtype)
+
+
 def autocorrelation(kernels: Float[Any, "channels ..."]) -> Float[Any, "channels ..."]:
     """Each kernel correlated with itself, at centred lags."""
     fft, axes = namespace(kernels).fft, tuple(range(1, kernels.ndim))

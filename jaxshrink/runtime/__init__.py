@@ -3,7 +3,7 @@
 Nothing here knows any one method or transform.
 """
 
-from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime._compile import set_revision, tuned_jit
 from jaxshrink.runtime._devices import (
     map_items,
     mesh_of,
@@ -16,9 +16,9 @@ from jaxshrink.runtime._input import Input, Layout, as_array, checked_sigma, val
 from jaxshrink.runtime._memory import explain_memory_errors
 from jaxshrink.runtime._missing import fill_missing
 from jaxshrink.runtime._noise import measure_noise, noise_parameters
-from jaxshrink.runtime._per_tile import opponent_sigmas, to_opponent
+from jaxshrink.runtime._per_tile import from_opponent, opponent_sigmas, to_opponent
 from jaxshrink.runtime._pipeline import Grids, Pipeline, Step, step
 from jaxshrink.runtime._restore import Job, restore
 from jaxshrink.runtime._tile import Footprint, Tile
 from jaxshrink.runtime._tiling import items_per_step
-from jaxshrink.runtime.cpu import cores, pipeline_for
+from jaxshrink.runtime.cpu import cores, on_each_core, pipeline_for

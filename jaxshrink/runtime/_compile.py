@@ -12,6 +12,8 @@ from jaxshrink.runtime._devices import on_cpu
 
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
+# By the hash of its structure, the revision of a denoiser that holds a user's code.
+_revisions: dict[int, str] = {}
 
 
 @jax.jit
@@ -39,22 +41,39 @@ def _known(name: str, value: object) -> bool:
     return True
 
 
+def set_revision(model: object, revision: str) -> None:
+    """Give denoisers of this structure programs of their own, as long as their code reads so."""
+    _revisions[hash(jax.tree.structure(model))] = revision
+
+
+def _revisions_in(arguments: object) -> tuple[str, ...]:
+    def is_denoiser(node: object) -> bool:
+        return hasattr(node, "denoise_tile")
+
+    models = filter(is_denoiser, jax.tree.leaves(arguments, is_denoiser)) if _revisions else ()
+    return tuple(filter(None, (_revisions.get(hash(jax.tree.structure(m))) for m in models)))
+
+
 def tuned_jit(
     *static: str, for_parts: bool = False
 ) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
     """Compile with `static` arguments. JAX takes options for the outermost program only."""
 
     def decorate(fn: Callable[Params, Result]) -> Callable[Params, Result]:
-        nested = jax.jit(fn, static_argnames=static)
+        @functools.cache
+        def revised(revisions: tuple[str, ...]) -> Callable[Params, Result]:
+            """JAX keeps the programs of each function object apart."""
+            return functools.wraps(fn)(lambda *a, **k: fn(*a, **k)) if revisions else fn
 
         @functools.cache
-        def outermost() -> Callable[Params, Result]:
-            return jax.jit(fn, static_argnames=static, compiler_options=_options(for_parts))
+        def compiled(is_nested: bool, revisions: tuple[str, ...]) -> Callable[Params, Result]:
+            options = None if is_nested else _options(for_parts)
+            return jax.jit(revised(revisions), static_argnames=static, compiler_options=options)
 
         @functools.wraps(fn)
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
             is_nested = is_traced(args, kwargs) or inside_jit()
-            return (nested if is_nested else outermost())(*args, **kwargs)
+            return compiled(is_nested, _revisions_in((args, kwargs)))(*args, **kwargs)
 
         return call
 

@@ -41,6 +41,15 @@ def write_archive(path: Path, kind: str, version: int, header: Any, arrays: dict
     write_whole(path, safetensors.numpy.save(host, metadata))
 
 
+def archive_kind(path: Path) -> str | None:
+    """What a file says that it is. `read_archive` explains why one cannot be read."""
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            return (file.metadata() or {}).get("format", "").removeprefix("jaxshrink-")
+    except (safetensors.SafetensorError, OSError):
+        return None
+
+
 def read_archive(path: Path, kind: str, version: int) -> tuple[Any, dict[str, np.ndarray]]:
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}; check the path")

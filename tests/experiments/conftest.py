@@ -39,8 +39,13 @@ def data(tmp_path_factory):
         write(root / name, dict(enumerate(images)))
 
     blurred = ndimage.gaussian_filter(rng.normal(0, 40, (SIDE, SIDE)), 0.8)
-    write(root / "real/test/Lab/clean", {"a": greys[0]})
-    write(root / "real/test/Lab/noisy", {"a": greys[0] + blurred})
+    (root / "instruments/Scope").mkdir(parents=True)
+    for split, clean in {"test": greys[0], "validation": greys[1]}.items():
+        write(root / "real" / split / "Lab/clean", {"a": clean})
+        write(root / "real" / split / "Lab/noisy", {"a": clean + blurred})
+        frames = (500 + clean + rng.normal(0, 15, (1, 3, SIDE, SIDE))).astype(np.uint16)
+        stack = {"noisy": frames, "clean": 500.0 + clean[None], "peak": [255.0]}
+        np.savez(root / f"instruments/Scope/{split}.npz", **stack)
 
     radius = np.linalg.norm(np.indices((16, 24, 24)) - np.c_[[8, 12, 12]][..., None, None], axis=0)
     np.savez(root / "brainweb-t1.npz", volume=150 * (radius < 7))

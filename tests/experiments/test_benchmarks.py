@@ -80,3 +80,13 @@ def test_noise_cost(tmp_path, monkeypatch):
     [memory] = table(tmp_path / "memory.md")
     assert memory["channels of 0.25 megapixels"] == 1
     assert memory["MB"] > 0
+
+
+def test_sweep(tmp_path, monkeypatch):
+    options = ("--methods", "soft", "--levels", "1", "--crop", "16", "--sigmas", "10")
+    shrink(monkeypatch, "benchmark_sweep", OPTIONS=options)
+    run("benchmark_sweep", tmp_path, "--release", module("benchmark_sweep").CLONE, "--repeats", 1)
+    [row] = table(tmp_path / "sweep-speed.md")
+    assert (row["largest loss (dB)"], row["now (s)"] > 0) == (0, True)
+    with pytest.raises(ValueError, match="git does not know"):
+        run("benchmark_sweep", tmp_path, "--release", "no-such-release")

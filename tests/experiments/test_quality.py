@@ -3,6 +3,7 @@
 import pytest
 import skimage.data
 
+import jaxshrink as js
 from tests.experiments.commands import assert_drawn, by_name, module, run, table
 
 pytestmark = pytest.mark.slow
@@ -79,3 +80,11 @@ def test_plug_and_play_beats_wiener_deconvolution(tmp_path):
     assert psnr["deblurring", "trained"] > psnr["deblurring", "tuned Wiener"]
     assert psnr["inpainting", "trained"] > psnr["inpainting", "plug and play"]
     assert_drawn(tmp_path, "deblurring", "inpainting")
+
+
+def test_own_data(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(module("own_data"), "METHOD", js.load("soft", levels=2, threshold=0.2))
+    run("own_data", tmp_path, "--data", data)
+    rows = by_name(tmp_path / "own-data.md")
+    assert list(rows) == ["Lab", "Scope", "mean"]
+    assert all(row["gain"] > 1 for row in rows.values())

@@ -1,55 +1,58 @@
-"""The commands that make the shipped parameter files, for a few steps, and their loop."""
+"""The commands that make the shipped parameter files, for a few steps."""
 
 import dataclasses
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxshrink as js
-from experiments._support.training import Recipe, train
+from experiments._support.recipes import Recipe, train
+from jaxshrink.fitting import default_optimizer
 from jaxshrink.pretrained import FOLDER
-from jaxshrink.storage import read_archive
+from jaxshrink.storage import read_archive, write_archive
 from tests.experiments.commands import module, run, table
 
 pytestmark = pytest.mark.slow
-RECIPE = Recipe(1, 4, 4, 1, steps=200, learning_rate=0.1)
+RECIPE = Recipe(1, 4, 4, 1, steps=40, learning_rate=0.1, decay=2.0)
 CROPS = np.float32([-1, 0, 0, 3, 8])
 
 
 def loss(model, crop):
-    """Least, over several crops, where every bias is their mean."""
-    return ((model.weights["read_bias"] - crop) ** 2).mean()
+    return ((model.weights["read_bias"] - crop) ** 2).mean() + (model.weights["read"] ** 2).mean()
 
 
-@pytest.fixture
-def trained(key, tmp_path):
+def test_a_recipe_through_fit_is_the_plain_loop_and_resumes_that_loops_file(key, tmp_path):
     start = js.load("cascade").reinitialised(key, stages=1, width=4, coarse_width=4)
+    optimizer = default_optimizer(RECIPE.learning_rate, RECIPE.steps)
+    notes = {"recipe": dataclasses.asdict(RECIPE)}
 
-    def fit(name, batch=lambda step: CROPS, notes=None):
-        model, _ = train(start, RECIPE, loss, batch, lambda _: {}, tmp_path / name, notes or {})
-        return model.weights["read_bias"]
+    @jax.jit
+    def plain_step(model, state, step):
+        gradient = jax.grad(lambda m: sum(loss(m, crop + step / 9) for crop in CROPS) / 5)(model)
+        change, state = optimizer.update(gradient, state)
+        kept = 1 - RECIPE.decay * RECIPE.learning_rate * (1 - step / RECIPE.steps)
+        spared = ("analysis", "synthesis", "bias")
+        weights = {n: w if n.endswith(spared) else kept * w for n, w in model.weights.items()}
+        return optax.apply_updates(model.replace(weights=weights), change), state
 
-    return fit
+    state = start, optimizer.init(start)
+    for step in range(RECIPE.steps):
+        if step == 20:  # As the released recipes wrote it.
+            arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
+            for name in ("old", "other"):
+                header = {"notes": notes if name == "old" else {}, "steps": step}
+                write_archive(tmp_path / name, "deep-training", 1, header, arrays)
+        state = plain_step(*state, step)
 
-
-def test_every_crop_counts_alike_and_a_broken_run_resumes(trained):
-    whole = trained("whole")
-    np.testing.assert_allclose(whole, CROPS.mean(), atol=0.05)
-
-    def breaking(step):
-        if step == 150:
-            raise KeyboardInterrupt
-        return CROPS
-
-    with pytest.raises(KeyboardInterrupt):
-        trained("broken", breaking)
-    steps = []
-    resumed = trained("broken", lambda step: steps.append(step) or CROPS)
-    assert steps == list(range(100, 200))
-    np.testing.assert_array_equal(resumed, whole)
-    with pytest.raises(ValueError, match="another recipe; delete it"):
-        trained("broken", notes={"training": "other images"})
+    task = js.Task(batch=lambda step, _: CROPS + np.float32(step / 9), loss=loss)
+    for name in ("new", "old", "old"):
+        trained, _ = train(start, RECIPE, task, tmp_path / name)
+        for weight in ("read_bias", "gate", "analysis"):
+            np.testing.assert_allclose(trained.weights[weight], state[0].weights[weight], atol=1e-3)
+    with pytest.raises(ValueError, match="another task"):
+        train(start, RECIPE, task, tmp_path / "other")
 
 
 def notes(path):
@@ -100,7 +103,7 @@ def test_deep_cascade_goes_on_from_round_to_round(data, tmp_path, monkeypatch):
     assert_trained(tmp_path / f"{name}.safetensors", js.load(name))
     written = notes(tmp_path / f"{name}.safetensors")
     assert written["recipe"]["learning_rate"] == rounds[2].recipes[name].learning_rate
-    assert written["validation"]["PSNR at sigma 25"] > 25
+    assert written["validation_db"] > 25
 
 
 def test_aware_cascade(data, tmp_path, monkeypatch):
@@ -112,7 +115,7 @@ def test_aware_cascade(data, tmp_path, monkeypatch):
         "train_aware_cascade", tmp_path, "--data", data, "--models", name, "--checkpoints", tmp_path
     )
     assert_trained(tmp_path / f"{name}.safetensors", js.load(name))
-    assert abs(notes(tmp_path / f"{name}.safetensors")["validation"]["dB over the start"]) < 3
+    assert abs(notes(tmp_path / f"{name}.safetensors")["validation_db"]) < 3
 
 
 def test_volume_cascade(data, tmp_path, monkeypatch):
@@ -122,7 +125,7 @@ def test_volume_cascade(data, tmp_path, monkeypatch):
     monkeypatch.setattr(command, "HELD_OUT", 1)
     run("train_volume_cascade", tmp_path, "--data", data, "--checkpoints", tmp_path)
     assert_trained(tmp_path / f"{name}.safetensors", js.load("cascade", spatial_dims=3))
-    assert notes(tmp_path / f"{name}.safetensors")["validation"]["PSNR at sigma 25"] > 23
+    assert notes(tmp_path / f"{name}.safetensors")["validation_db"] > 23
 
 
 def test_noise_estimator(data, tmp_path, monkeypatch):

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -43,3 +44,33 @@ def test_a_large_model_adapts(noisy, key, psnr):
 def test_rules_with_jumps_are_refused(model, crops, key):
     with pytest.raises(ValueError, match="continuous"):
         js.fit_blind(model, crops, sigma=25, key=key)
+
+
+GRAIN = js.noise.Correlated(np.outer([1, 2, 1], [1, 2, 1]))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the fit did not converge")
+@pytest.mark.parametrize(
+    ("truth", "told"),
+    [
+        (GRAIN, "auto"),
+        (GRAIN, GRAIN),
+        (js.noise.Poisson(), "auto"),
+        (js.noise.Poisson(), "poisson"),
+    ],
+    ids=["grain-found", "grain-given", "photons-found", "photons-given"],
+)
+def test_other_noise_mends_a_poor_start_and_spares_a_good_one(truth, told, key, psnr):
+    scenes = list(js.dataset("embedded", "train", crop=96, limit=3))
+    captures = [truth.corrupt(jax.random.key(i), x, 12.0) for i, x in enumerate(scenes)]
+
+    def quality(model):
+        results = [js.denoise(y, method=model, noise=told) for y in captures]
+        return np.mean(list(map(psnr, results, scenes)))
+
+    good, poor = js.load("garrote", levels=3), js.load("garrote", levels=3, threshold=0.5)
+    for start, slack in [(good, 0.05), (poor, 0.6)]:
+        fitted = js.fit_blind(start, captures, key=key, noise=told).denoiser
+        assert quality(fitted) > quality(good) - slack
+    assert quality(poor) < quality(good) - 1.2

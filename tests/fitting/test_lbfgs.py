@@ -9,22 +9,25 @@ from scipy import optimize
 from jaxshrink.fitting.optimizers._jaxopt import iterates
 
 
-def minimum(function, gradient, start, steps):
-    def evaluate(x):
-        return np.float32(function(x)), np.float32(gradient(x))
+def minimum(function, gradient, start, trials):
+    """The fit runs beside another, which must not disturb it."""
 
-    points = list(itertools.islice(iterates(evaluate, np.float32(start)), steps))
-    return min(points, key=function)
+    def evaluate(points):
+        return np.float32(list(map(function, points))), np.float32(list(map(gradient, points)))
+
+    starts = np.float32([start, np.add(start, 0.5)])
+    found = itertools.islice(iterates(evaluate, starts), trials)
+    return min((points[0] for points, accepted, _ in found if accepted[0]), key=function)
 
 
 def test_rosenbrocks_valley():
-    found = minimum(optimize.rosen, optimize.rosen_der, [-1.2, 1, -0.5, 0.8], 80)
+    found = minimum(optimize.rosen, optimize.rosen_der, [-1.2, 1, -0.5, 0.8], 120)
     np.testing.assert_allclose(found, 1, atol=1e-3)
 
 
 @pytest.mark.parametrize("curvature", [1e-4, 1.0, 1e3])
 def test_the_first_step_may_be_far_too_short_or_too_long(curvature):
-    found = minimum(lambda x: curvature * (x @ x), lambda x: 2 * curvature * x, [3.0, -1], 2)
+    found = minimum(lambda x: curvature * (x @ x), lambda x: 2 * curvature * x, [3.0, -1], 6)
     np.testing.assert_allclose(found, 0, atol=1e-3)
 
 

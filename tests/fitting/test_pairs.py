@@ -74,3 +74,20 @@ BYTES = np.arange(144, dtype=np.uint8).reshape(12, 12)
 def test_bad_pairs(changes, message, key):
     with pytest.raises((ValueError, TypeError), match=message):
         js.fit(START, [BYTES] * 2, key=key, **{"noisy": [BYTES] * 2, "sigmas": 1} | changes)
+
+
+@pytest.mark.slow
+def test_by_default_the_loss_is_the_error_of_a_plain_denoise(camera, noisy, key):
+    """For correlated noise, white noise and a raw frame, all in one set."""
+    clean = [camera[100:164, 200 + 64 * k :][:, :64] for k in range(3)]
+    clean[2] = clean[2] * np.tile([[0.4, 1], [1, 0.6]], (32, 32)).astype(np.float32)
+    grain = js.noise.Correlated(np.ones((2, 2)))
+    captures = [grain.corrupt(key, clean[0], 12.0), noisy(clean[1], 20), noisy(clean[2], 5)]
+    result = js.fit(START, clean, noisy=captures, key=key)
+    errors = [
+        js.mse(js.denoise(y, method=result.denoiser), x)
+        for x, y in zip(clean, captures, strict=True)
+    ]
+    assert result.losses[-1] == pytest.approx(np.mean(errors), rel=1e-3)
+    by_name = js.fit("cascade-deep", clean[:1], noisy=captures[:1], key=key, steps=1, crop=16)
+    assert type(by_name.denoiser) is type(js.load("cascade-aware"))

@@ -1,22 +1,29 @@
 """Fitting a denoiser to the noisy file itself, for `jaxshrink denoise --adapt`."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 import jaxshrink as js
+from jaxshrink.cli.files._findings import Finding
 from jaxshrink.cli.files._planes import Unit, middle
+from jaxshrink.noise import Measured
+from jaxshrink.pretrained import Method
 
 _SIDE, _PLANES, _LEAST_REACH = 768, 4, 8
 
 
-def adapted(model: js.Denoiser, parts: list[tuple[Unit, float]]) -> js.Denoiser:
-    """The model, fitted to a few of the units, each given with its σ."""
-    noisy = [part for part in parts if part[1] > 0]
-    if not noisy:
-        return model
-    chosen, sigmas = zip(*noisy[:: -(-len(noisy) // _PLANES)], strict=True)
-    crops = [_without_gaps(unit) for unit in chosen]
-    return js.fit_blind(model, crops, sigma=sigmas, key=jax.random.key(0), channel_axis=0).denoiser
+def adapted(method: Method | None, parts: list[tuple[Unit, Finding]]) -> js.Denoiser:
+    """The method, fitted to a few of these units, whose noise is of one kind."""
+    chosen, findings = zip(*parts[:: -(-len(parts) // _PLANES)], strict=True)
+    first, crops = findings[0], [_without_gaps(unit) for unit in chosen]
+    # A measured noise is one unit's, so the fit finds each one's for itself.
+    noise = "auto" if isinstance(first.noise, Measured) else first.noise
+    sigmas = None if first.sigma is None else [finding.sigma for finding in findings]
+    start: Any = method
+    key = jax.random.key(0)
+    return js.fit_blind(start, crops, sigma=sigmas, noise=noise, key=key, channel_axis=0).denoiser
 
 
 def _without_gaps(unit: Unit) -> np.ndarray:

@@ -35,8 +35,8 @@ class Job:
             noise_parameters(self._noise, np.ones((1, 1)), options.sigma)
         if options.strength is not None:
             checked_sigma(options.strength, "--strength")
-        if options.adapt and (options.noise not in ("auto", "gaussian") or options.volume):
-            raise ValueError("--adapt is for 2-D images with Gaussian noise; leave it out")
+        if options.adapt and options.volume:
+            raise ValueError("--adapt is for 2-D images; leave it out")
 
     def process(self, source: Path, target: Path) -> tuple[str, list[str]]:
         """Write the result. Returns a line on what was done, and any warnings."""
@@ -72,8 +72,6 @@ class Job:
         kind = [kinds(found)] if estimated and options.noise == "auto" else []
         outcome = "; ".join([summary(found) + " (estimated)" * estimated, *kind, *notes.remarks])
         warnings = [f"dropped {words}" for words in notes.dropped]
-        if options.adapt and not all(finding.is_white for finding in found):
-            warnings.append("--adapt is for white noise, and was left out where the noise is not")
         return outcome, warnings + ([rounding.warning] if rounding.warning else [])
 
     def _denoise_in_place(self, picture: Picture, rounding: RoundingCheck) -> list[Finding]:
@@ -84,7 +82,7 @@ class Job:
         for unit, finding in zip(parts, found, strict=True):
             if finding.parameters.get("sigma") == 0 or options.strength == 0:
                 continue
-            method = fitted.get(unit.channels, self._method) if finding.is_white else self._method
+            method = fitted.get((unit.channels, finding.is_white), self._method)
             run, valid = functools.partial(_run, unit, method, options.strength), unit.valid()
             exact = run(unit.values(), finding.sigma, valid, finding.noise)
             rounding.store(unit, exact, valid, finding.sigma if finding.is_white else None, run)
@@ -93,13 +91,13 @@ class Job:
 
 def _adapted_models(
     method: Method | None, parts: list[Unit], found: list[Finding]
-) -> dict[int, js.Denoiser]:
-    """A denoiser for each number of channels among the units whose noise is white."""
-    white = [(u, f.parameters["sigma"]) for u, f in zip(parts, found, strict=True) if f.is_white]
-    return {
-        n: adapted(for_data(method, n), [(u, sigma) for u, sigma in white if u.channels == n])
-        for n in {unit.channels for unit, _ in white}
-    }
+) -> dict[tuple[int, bool], js.Denoiser]:
+    """A denoiser for each number of channels, for white noise and for the rest."""
+    groups: dict[tuple[int, bool], list[tuple[Unit, Finding]]] = {}
+    for unit, finding in zip(parts, found, strict=True):
+        if finding.parameters.get("sigma") != 0:
+            groups.setdefault((unit.channels, finding.is_white), []).append((unit, finding))
+    return {kind: adapted(method, group) for kind, group in groups.items()}
 
 
 def _run(

@@ -1,6 +1,7 @@
 """The file from which stochastic descent resumes. docs/fitting.md specifies it."""
 
-import dataclasses
+import json
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
@@ -10,11 +11,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.storage import fingerprint, read_archive, same_start, start_identity, write_archive
+from jaxshrink.storage import (
+    archive_kind,
+    fingerprint,
+    read_archive,
+    same_start,
+    start_identity,
+    write_archive,
+)
 
 VERSION = 3
-# The settings that a fit had before version 2 began to store them.
-_IMPLIED_BY_VERSION_1 = {"loss": "mse", "noisy": None, "data_range": None}
+# The settings that a fit had before versions 2 and 3 began to store them.
+_IMPLIED = {"loss": "mse", "noisy": None, "data_range": None, "holds_out": False}
+# The format in which the deep cascades' recipes once kept their state.
+_RECIPES_FORMAT = "deep-training"
 _REPLAYED_STEPS = 4
 
 
@@ -37,7 +47,13 @@ class Run(NamedTuple):
     validation: dict[int, float]
 
 
-@dataclasses.dataclass(frozen=True)
+def stored_settings(path: str | os.PathLike[str] | None) -> dict[str, Any]:
+    """Those of the fit that wrote this checkpoint, if there is one."""
+    if path is None or not os.path.exists(path):
+        return {}
+    return read_archive(Path(path), "checkpoint", VERSION)[0]["settings"]
+
+
 class Checkpoint:
     """Where a run is kept. Only a fit that computes the same thing continues it.
 
@@ -45,10 +61,11 @@ class Checkpoint:
     holds the outcome of one trial step from its state, and the code has to give that again.
     """
 
-    path: Path
-    settings: dict[str, Any]  # as JSON would give them back
-    start: Denoiser
-    own_optimizer: bool
+    def __init__(
+        self, path: str | os.PathLike[str], settings: Any, start: Denoiser, own_optimizer: bool
+    ) -> None:
+        self.path, self.start, self.own_optimizer = Path(path), start, own_optimizer
+        self.settings = json.loads(json.dumps(settings))
 
     def store(self, run: Run, take_step: TakeStep) -> None:
         trial = take_step(run.params, run.optimizer_state, 1)  # Every process takes part.
@@ -67,6 +84,8 @@ class Checkpoint:
         """The stored run, or `fresh` if there is none."""
         if not self.path.exists():
             return fresh
+        if archive_kind(self.path) == _RECIPES_FORMAT:
+            return self._restore_a_recipes(fresh)
         header, arrays = read_archive(self.path, "checkpoint", VERSION)
         self._check_settings(header)
         stored: list[PyTree] = [arrays[f"state/{i}"] for i in range(len(arrays) - 1)]
@@ -92,8 +111,17 @@ class Checkpoint:
         scores = {int(number): score for number, score in header["validation"].items()}
         return Run(params, optimizer_state, best, losses, scores)
 
+    def _restore_a_recipes(self, fresh: Run) -> Run:
+        """It holds the parameters and the optimiser's state, but no losses."""
+        header, arrays = read_archive(self.path, _RECIPES_FORMAT, 1)
+        if header["notes"] != self.settings.get("task"):
+            self._refuse("task")
+        structure = jax.tree.structure((fresh.params, fresh.optimizer_state))
+        params, state = jax.tree.unflatten(structure, [arrays[str(i)] for i in range(len(arrays))])
+        return Run(params, state, params, [np.nan] * header["steps"], {})
+
     def _check_settings(self, header: dict[str, Any]) -> None:
-        settings = _IMPLIED_BY_VERSION_1 | header["settings"]
+        settings = _IMPLIED | header["settings"]
         different = [name for name, value in self.settings.items() if settings.get(name) != value]
         if "start" in header:
             same = same_start(header["start"], start_identity(self.start))
@@ -103,7 +131,7 @@ class Checkpoint:
             self._refuse(", ".join(different if same else ["start", *different]))
 
     def _require(self, stored: float | None, found: float, what: str) -> None:
-        if stored is not None and not np.isclose(found, stored, 1e-3, 0, equal_nan=True):
+        if stored is not None and not np.isnan(stored) and not np.isclose(found, stored, 1e-3, 0):
             self._refuse(what)
 
     def _refuse(self, what: str) -> NoReturn:

@@ -1,5 +1,6 @@
 """Stochastic descent with optax, with validation, checkpoints and resumption."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +13,12 @@ from jaxshrink._arrays import to_host
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._examples import Example, stacked
 from jaxshrink.fitting._objective import Loss, chunk_sum
-from jaxshrink.fitting._result import FitResult, Progress
-from jaxshrink.fitting.optimizers._checkpoint import Checkpoint, Run, StepResult
-from jaxshrink.runtime import mesh_of, tuned_jit
+from jaxshrink.fitting._result import FitResult, Progress, Status, ended, out_of_steps
+from jaxshrink.fitting.optimizers._checkpoint import Checkpoint, Run, StepResult, TakeStep
+from jaxshrink.runtime import mesh_of, on_cpu, on_each_core, tuned_jit
+
+# The loss is still falling if the second half of the steps brought this share of the whole gain.
+_LATE_GAIN = 0.1
 
 
 def descend(
@@ -24,21 +28,66 @@ def descend(
     optimizer: Any,
     *,
     steps: int,
-    validate: Callable[[PyTree], float] | None,
+    judge: Callable[[Denoiser], float],
     checkpoint: Checkpoint | None,
     progress: Progress,
 ) -> FitResult:
-    """Take `steps` steps, each on `batch(step)`. Returns the parameters that validate best."""
+    """Take `steps` steps, each on `batch(step)`. Returns the model that `judge` finds best."""
+    model = jax.device_get(model)
+    take_step = _stepper(model, loss, batch, optimizer)
+    params = jax.device_get(model._unconstrain())
+    run = Run(params, jax.device_get(optimizer.init(params)), best=params, losses=[], validation={})
+    if checkpoint:
+        run = checkpoint.restore(run, take_step)
+    params, optimizer_state, best, losses, scores = run
+
+    def as_model(params: PyTree) -> Denoiser:
+        return model._constrain(jax.device_put(jax.device_get(params)))
+
+    def score(params: PyTree) -> float:
+        found = float(judge(as_model(params))) if _is_finite(params) else np.inf
+        return found if np.isfinite(found) else np.inf
+
+    if not scores:
+        scores[0] = float(judge(model))
+        if losses:  # An older checkpoint holds no scores.
+            scores[len(losses)] = score(best)
+    interval = min(max(steps // 10, 1), 1000)
+    for step in range(len(losses) + 1, steps + 1):
+        params, optimizer_state, value, _ = take_step(params, optimizer_state, step)
+        losses.append(value)
+        if not np.isfinite(value):
+            scores[step] = np.inf
+            break
+        if step % interval == 0 or step == steps:
+            scores[step] = score(params)
+            if _best_step(scores) == step:
+                best = params
+            if scores[step] == np.inf:
+                break
+            if checkpoint:
+                checkpoint.store(Run(params, optimizer_state, best, losses, scores), take_step)
+        progress(step, value)
+    denoiser = as_model(best) if _best_step(scores) else jax.device_put(model)
+    return ended(*_ending(scores, steps), denoiser, losses, scores)
+
+
+def _stepper(
+    model: Denoiser, loss: Loss, batch: Callable[[int], list[Example]], optimizer: Any
+) -> TakeStep:
     import optax
 
-    mesh, model = mesh_of(jax.devices()), jax.device_get(model)
-    optimizer = optax.with_extra_args_support(optimizer)
+    mesh, optimizer = mesh_of(jax.devices()), optax.with_extra_args_support(optimizer)
 
     @tuned_jit("count")
-    def update(params: PyTree, state: PyTree, chunk: Example, count: int) -> tuple[PyTree, ...]:
+    def update(
+        params: PyTree, state: PyTree, sums: list[PyTree], chunks: list[Example], count: int
+    ) -> tuple[PyTree, ...]:
+        def mean(sums: list[PyTree]) -> PyTree:
+            return jax.tree.map(lambda *parts: sum(parts) / count, *sums)
+
         def mean_loss(params: PyTree, with_gradient: bool = False) -> Any:
-            total = chunk_sum(loss, mesh, with_gradient, model, params, chunk)
-            return jax.tree.map(lambda x: x / count, total)
+            return mean([chunk_sum(loss, mesh, with_gradient, model, params, c) for c in chunks])
 
         # Line searches try further points on the same batch, with or without the gradient.
         value_fn = jax.custom_vjp(lambda params: mean_loss(params))
@@ -46,7 +95,7 @@ def descend(
             lambda params: mean_loss(params, with_gradient=True),
             lambda gradient, cotangent: (jax.tree.map(lambda x: cotangent * x, gradient),),
         )
-        value, gradient = mean_loss(params, with_gradient=True)
+        value, gradient = mean(sums)
         extra = {"value": value, "grad": gradient, "value_fn": value_fn}
         change, state = optimizer.update(gradient, state, params, **extra)
         norm = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(change)))
@@ -54,41 +103,49 @@ def descend(
 
     def take_step(params: PyTree, optimizer_state: PyTree, step: int) -> StepResult:
         examples = batch(step)
-        chunk = stacked(examples, len(examples), mesh)
-        params, optimizer_state, *numbers = update(params, optimizer_state, chunk, len(examples))
-        return StepResult(params, optimizer_state, *map(float, to_host(numbers)))
+        loss_and_gradient = functools.partial(chunk_sum, loss, mesh, True, model, params)
+        if on_cpu() and mesh.size == 1:  # A crop is too small to share, so each core takes its own.
+            chunks = [stacked([example], 1, mesh) for example in examples]
+            sums = on_each_core(loss_and_gradient, chunks)
+        else:
+            chunks = [stacked(examples, len(examples), mesh)]
+            sums = [loss_and_gradient(chunks[0])]
+        params, state, *numbers = update(params, optimizer_state, sums, chunks, len(examples))
+        return StepResult(params, state, *map(float, to_host(numbers)))
 
-    params = jax.device_get(model._unconstrain())
-    run = Run(params, jax.device_get(optimizer.init(params)), best=params, losses=[], validation={})
-    if checkpoint:
-        run = checkpoint.restore(run, take_step)
-    params, optimizer_state, best, losses, scores = run
-    if validate and not scores:
-        scores[0] = validate(params)
-    interval = min(max(steps // 10, 1), 1000)
+    return take_step
 
-    def result(converged: bool, message: str) -> FitResult:
-        return FitResult(
-            denoiser=model._constrain(jax.device_put(jax.device_get(best))),
-            losses=np.array(losses),
-            converged=converged,
-            message=message,
-            validation=scores,
+
+def _is_finite(params: PyTree) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(to_host(params)))
+
+
+def _best_step(scores: dict[int, float]) -> int:
+    """The earliest of equals."""
+    return min(sorted(scores), key=scores.__getitem__)
+
+
+def _ending(scores: dict[int, float], steps: int) -> tuple[Status, str]:
+    """What the held-out losses say of the run."""
+    best_step, last_step = _best_step(scores), max(scores)
+    start, best, last = scores[0], scores[best_step], scores[last_step]
+    kept = f"the model of step {best_step} is returned" if best_step else "the start is returned"
+    if last == np.inf:
+        cause = f"the fit diverged, and the loss is not finite at step {last_step}"
+        return "diverged", f"{cause}, so {kept}; lower learning_rate"
+    if last > start + 0.1 * abs(start):
+        return "diverged", f"the fit diverged, so {kept}; lower learning_rate"
+    if np.allclose(list(scores.values()), start, 1e-6, 0):
+        return "flat start", (
+            f"the loss is flat around the starting parameters, and {kept}; start from others, or "
+            "raise learning_rate"
         )
-
-    for step in range(len(losses) + 1, steps + 1):
-        params, optimizer_state, value, _ = take_step(params, optimizer_state, step)
-        losses.append(value)
-        if not np.isfinite(losses[-1]):
-            return result(False, f"the loss is not finite at step {step}; lower learning_rate")
-        if step % interval == 0 or step == steps:
-            if validate:
-                scores[step] = validate(params)
-            if not validate or scores[step] <= min(scores.values()):
-                best = params
-            if checkpoint:
-                checkpoint.store(Run(params, optimizer_state, best, losses, scores), take_step)
-        progress(step, losses[-1])
-    if scores and min(scores, key=scores.__getitem__) == 0:
-        return result(False, "no step beat the start on validation, so the start is returned")
-    return result(True, f"all {steps} steps were taken")
+    if not best_step or last > start:
+        return "no gain", (
+            f"the last step does not beat the start on validation, so {kept}; lower "
+            "learning_rate, or fit on more images"
+        )
+    halfway = min(score for step, score in scores.items() if step <= steps / 2)
+    if halfway - best > _LATE_GAIN * (start - best):
+        return out_of_steps(steps)
+    return "converged", f"the validation loss has levelled off, and {kept}"

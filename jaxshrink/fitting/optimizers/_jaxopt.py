@@ -1,7 +1,8 @@
 """L-BFGS by jaxopt, which is unmaintained and warns on import. This is its only use.
 
 The objective streams its data from Python, so it cannot be part of a compiled solver. Instead the
-solver proposes a point and is handed the loss and gradient there, in one launch for each point.
+solver proposes a point and is handed the loss and gradient there. One launch does that for all
+the fits that run side by side.
 """
 
 import warnings
@@ -13,7 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-_MOST_TRIALS = 12
+from jaxshrink._arrays import to_host
+
+# After this many trials on a line, any lower point will do. After twice as many, it is given up.
+_PATIENCE = 7
+# How far the first trial moves a parameter, while nothing is known of the curvature.
+_FIRST_MOVE = 0.2
 
 
 class _LineSearch(NamedTuple):
@@ -22,24 +28,22 @@ class _LineSearch(NamedTuple):
     step: Array
     too_short: Array
     too_long: Array
+    trials: Array
 
 
-def iterates(evaluate: Callable[[Any], Any], x: np.ndarray) -> Iterator[np.ndarray]:
-    """The points that L-BFGS accepts. `evaluate` gives the loss and the gradient at a point."""
-    search = _begin(*evaluate(x))
+def iterates(
+    evaluate: Callable[[np.ndarray], tuple[Any, Any]], points: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """After each trial: its points, which fits accept theirs, and which have stalled.
+
+    `points` has a row for each fit, and `evaluate` gives their losses and gradients.
+    """
+    search = to_host(_begin_each(*evaluate(points)))
     while True:
-        trials = []
-        for _ in range(_MOST_TRIALS):
-            point = x + np.asarray(search.step) * np.asarray(search.direction)
-            loss, gradient = evaluate(point)
-            trials.append((loss, point))
-            search, accepted = _advance(search, loss, gradient)
-            if accepted:
-                break
-        else:  # Go on from the best point on the line, and forget the curvature.
-            point = min(trials, key=lambda trial: trial[0])[1]
-            search = _begin(*evaluate(point))
-        yield (x := point)
+        trials = points + search.step[:, None] * search.direction
+        search, accepted, stalled = to_host(_advance_each(search, *evaluate(trials)))
+        points = np.where(accepted[:, None], trials, points)
+        yield trials, accepted, stalled
 
 
 def _solver(loss: Array, gradient: Array, step: ArrayLike) -> Any:
@@ -53,23 +57,41 @@ def _solver(loss: Array, gradient: Array, step: ArrayLike) -> Any:
 
 def _new_line(state: Any) -> _LineSearch:
     direction = _solver(state.value, state.grad, 1.0).update(0 * state.grad, state).params
-    return _LineSearch(state, direction, *jnp.array([1, 0, np.inf], direction.dtype))
+    return _LineSearch(state, direction, *jnp.array([1, 0, np.inf, 0], direction.dtype))
 
 
-@jax.jit
 def _begin(loss: Array, gradient: Array) -> _LineSearch:
-    return _new_line(_solver(loss, gradient, 1.0).init_state(0 * gradient))
+    state = _solver(loss, gradient, 1.0).init_state(0 * gradient)
+    step = _FIRST_MOVE / jnp.maximum(abs(gradient).max(), 1e-12)
+    return _LineSearch(state, -gradient, step, *jnp.array([0, np.inf, 0], gradient.dtype))
 
 
-@jax.jit
-def _advance(search: _LineSearch, loss: Array, gradient: Array) -> tuple[_LineSearch, Array]:
-    """Accept the step if it meets the weak Wolfe conditions, or else bisect or lengthen it."""
-    state, direction, step, too_short, too_long = search
+def _advance(search: _LineSearch, loss: Array, gradient: Array) -> tuple[_LineSearch, Array, Array]:
+    """Accept the step if it meets the weak Wolfe conditions, or else shorten or lengthen it."""
+    state, direction, step, too_short, too_long, trials = search
     descent, descent_there = jnp.sum(state.grad * direction), jnp.sum(gradient * direction)
-    is_long = ~(loss <= state.value + 1e-4 * step * descent)
+    is_long = ~((loss < state.value) & (loss <= state.value + 1e-4 * step * descent))
     is_short = ~is_long & (descent_there < 0.9 * descent)
+    is_good = ~is_long & ~is_short
+    is_good_enough, has_failed = is_short & (trials >= _PATIENCE), trials >= 2 * _PATIENCE
+
     low, high = jnp.where(is_short, step, too_short), jnp.where(is_long, step, too_long)
-    retried = _LineSearch(state, direction, jnp.minimum((low + high) / 2, 4 * step), low, high)
+    # The share of the step at which a parabola through both ends is lowest.
+    share = jnp.nan_to_num(-step * descent / (2 * (loss - state.value - step * descent)))
+    other = jnp.where(low > 0, jnp.minimum((low + high) / 2, 4 * step), step * share.clip(0.1, 0.5))
+    retried = _LineSearch(state, direction, other, low, high, trials + 1)
     moved = _new_line(_solver(loss, gradient, step).update(0 * gradient, state).state)
-    accepted = ~is_long & ~is_short
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, retried), accepted
+    # The remembered curvature may be what misled the line, so a restart forgets it.
+    restarted = _begin(*_choose(is_good_enough, (loss, gradient), (state.value, state.grad)))
+
+    following = _choose(is_good, moved, _choose(is_good_enough | has_failed, restarted, retried))
+    accepted = is_good | is_good_enough
+    return following, accepted, has_failed & ~accepted & (state.iter_num == 0)
+
+
+def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+_begin_each = jax.jit(jax.vmap(_begin))
+_advance_each = jax.jit(jax.vmap(_advance))

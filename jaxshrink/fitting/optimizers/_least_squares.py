@@ -12,7 +12,7 @@ from jaxshrink._arrays import EXACT
 from jaxshrink.denoisers import Slice
 from jaxshrink.fitting._examples import Example, Examples
 from jaxshrink.fitting._objective import accumulate
-from jaxshrink.fitting._result import FitResult, Progress
+from jaxshrink.fitting._result import FitResult, Progress, ended
 from jaxshrink.noise import Gaussian
 from jaxshrink.runtime import per_device, to_opponent, tuned_jit
 from jaxshrink.transforms import extend
@@ -73,9 +73,5 @@ def least_squares(model: Slice, examples: Examples, progress: Progress) -> FitRe
 
     values = departure.reshape(model.values.shape) + knots[1:-1]
     progress(1, error(values))
-    return FitResult(
-        denoiser=model.replace(values=values.astype(np.float32)),
-        losses=np.array([error(host.values), error(values)]),
-        converged=True,
-        message="solved in closed form",
-    )
+    fitted = model.replace(values=values.astype(np.float32))
+    return ended("converged", "solved in closed form", fitted, [error(host.values), error(values)])

@@ -7,7 +7,7 @@ several cores busier than the compiler does, as each core has a part to itself.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple, Self
 
@@ -31,6 +31,18 @@ def pipeline_for(grids: Grids, part_pixels: int, *, unroll: bool = False) -> Pip
     if all(isinstance(grid, np.ndarray) for grid in grids.values()):
         return _InParts(grids, unroll=True, part_pixels=part_pixels)
     return Pipeline(grids, unroll)
+
+
+def on_each_core(fn: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
+    """`fn` of each item, with as many at work as there are cores."""
+    wide = jax.config.values["jax_enable_x64"]  # Another thread would not see this setting.
+
+    def finished(item: PyTree) -> PyTree:
+        with enable_x64(wide):
+            return jax.block_until_ready(fn(item))
+
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(finished, items))
 
 
 class _Pass(NamedTuple):

@@ -1,0 +1,137 @@
+"""Real noisy images, whose noise is found once and then holds for every crop and step."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxshrink._arrays import pad_last
+from jaxshrink.fitting._examples import Examples
+from jaxshrink.fitting._images import Images, LazyImages
+from jaxshrink.formats import nominal_range
+from jaxshrink.noise import (
+    HALO,
+    Curves,
+    Description,
+    Estimating,
+    Gaussian,
+    Measured,
+    NoiseModel,
+    describe,
+    noise_with_correlation,
+    sorted_by_filter,
+)
+from jaxshrink.runtime import from_opponent
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FoundNoise(NoiseModel):
+    """The parts of a whole image's `Description` that hold for its crops too."""
+
+    sigma: Any
+    correlation: Any
+    curves: Curves | None
+    white_sigma: Any
+
+    def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
+        return Description(image, parameters={}, **vars(self))
+
+    def _corrupt(self, key: Array, clean: Array, sigma: Any) -> Array:
+        image = jnp.moveaxis(clean, -1, 0)
+        noise = self.sigma * from_opponent(noise_with_correlation(key, self.correlation, image))
+        if self.curves is not None:
+            noise *= self.curves.sigma_map(pad_last(image, [(HALO, HALO)] * 2, "edge"))
+        return clean + jnp.moveaxis(noise, 0, -1)
+
+    def as_white(self, sigma: float) -> "FoundNoise":
+        """White noise in arrays of the same shapes, so that both can be in one batch."""
+        impulse = np.zeros_like(self.correlation)
+        impulse[:, *[n // 2 for n in impulse.shape[1:]]] = 1
+        curves = self.curves and self.curves._replace(
+            sigma=np.ones_like(self.curves.sigma), bias=np.zeros_like(self.curves.bias)
+        )
+        sigmas = jax.tree.map(lambda x: np.full_like(x, sigma), (self.sigma, self.white_sigma))
+        return FoundNoise(sigmas[0], impulse, curves, sigmas[1])
+
+
+class Found(NamedTuple):
+    images: Images  # as a denoiser gets them
+    sigmas: np.ndarray  # a column
+    noises: list[FoundNoise] | None  # None if all noise is white
+    changed: set[int]  # the images that had to be transformed or rearranged
+    mostly_white: bool
+
+
+def find_noise(captures: Images, noise: NoiseModel, sigmas: Any = None) -> Found:
+    """What `denoise` makes of each image's noise."""
+    given = [None] * len(captures) if sigmas is None else captures.own_sigmas(sigmas)[:, 0]
+    levels, uneven, changed = [], {}, {}
+    for index, (capture, sigma) in enumerate(zip(captures, given, strict=True)):
+        image = np.moveaxis(capture, -1, 0).astype(np.float32)
+        found = describe(noise, image, None if sigma is None else np.float32(sigma))
+        if found.image is not image:
+            changed[index] = np.moveaxis(np.asarray(found.image), 0, -1)
+        levels.append(float(np.sqrt(np.mean(np.square(found.sigma)))))
+        if found.correlation is not None:
+            parts = (found.sigma, found.correlation, found.curves, found.white_sigma)
+            uneven[index] = FoundNoise(*jax.tree.map(np.float32, parts))
+    if 0 in levels:
+        raise ValueError(
+            f"noisy image {levels.index(0)} shows no noise; leave it out, or give the level"
+        )
+    noises = None
+    if template := next(iter(uneven.values()), None):
+        noises = [uneven.get(k) or template.as_white(sigma) for k, sigma in enumerate(levels)]
+    images = LazyImages.like(captures, len(captures), lambda k: changed.get(k, captures[k]))
+    mostly_white = 2 * len(uneven) < len(captures)
+    return Found(images, np.array(levels)[:, None], noises, set(changed), mostly_white)
+
+
+def aligned_captures(clean: Images, noisy: Any) -> Images:
+    """The caller's `noisy`, checked against the clean images."""
+    captures = clean.alike(noisy, "noisy")
+    if len(captures) != len(clean):
+        raise ValueError(
+            f"there are {len(captures)} noisy images for {len(clean)} clean ones; pass one for "
+            "each, in the same order"
+        )
+    for index, (ours, theirs) in enumerate(zip(clean.shapes, captures.shapes, strict=True)):
+        if ours != theirs:
+            raise ValueError(
+                f"image {index} is {ours[:-1]} when clean and {theirs[:-1]} when noisy; pass "
+                "aligned pairs, in the same order"
+            )
+    if len({nominal_range(images[0].dtype) for images in (clean, captures)} - {None}) > 1:
+        raise ValueError("the noisy and clean images differ in bit depth; convert them to one")
+    return captures
+
+
+def paired(
+    clean: Images,
+    noisy: Any,
+    sigmas: Any,
+    noise: NoiseModel,
+    key: np.ndarray,
+    chunk_size: int | None,
+) -> Examples:
+    """Without `sigmas`, the denoiser gets the noise that `denoise` would find for it in use."""
+    captures = aligned_captures(clean, noisy)
+    if sigmas is not None or noise == Gaussian():
+        return Examples(clean, captures.own_sigmas(sigmas), key, chunk_size, captures)
+    if not isinstance(noise, Estimating | Measured):
+        # One number does not describe this noise, so its model measures each example anew.
+        return Examples(clean, np.full((len(clean), 1), None), key, chunk_size, captures)
+    found = find_noise(captures, noise)
+
+    def target(index: int) -> np.ndarray:
+        """A raw frame's pixels are sorted by their colour filters, and so are its target's."""
+        planes = np.moveaxis(clean[index], -1, 0)
+        return np.moveaxis(sorted_by_filter(planes, index in found.changed), 0, -1)
+
+    targets = LazyImages.like(clean, len(clean), target)
+    return Examples(
+        targets, found.sigmas, key, chunk_size, found.images, found.noises, found.mostly_white
+    )

@@ -1,0 +1,79 @@
+"""Training on batches and a loss of the caller's own."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxshrink.denoisers import Denoiser
+from jaxshrink.fitting._examples import Example
+from jaxshrink.fitting._objective import accumulate
+from jaxshrink.runtime import tuned_jit
+
+_JUDGED_BATCHES = 4
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Task:
+    """Batches and a loss of your own. Pass it to `fit` in place of the images.
+
+    It is for data that is simulated as training goes, and for a loss that runs the model itself.
+
+    Attributes:
+        batch: `batch(step, key)` gives that step's examples, as a list of arrays or of pytrees
+            with equal shapes. The same step and key must give the same examples.
+        loss: `loss(model, example)`, a JAX function that gives one number.
+        validate: `validate(model)` gives a loss on held-out data, which picks the model that is
+            returned. By default it is the mean of `loss` on four batches that no step uses.
+        notes: any JSON that tells this task from others. A checkpoint has to agree with it.
+
+    >>> import jaxshrink as js
+    >>> def batch(step, key):
+    ...     return list(jax.random.normal(key, (2, 16, 16)))
+    >>> task = Task(batch=batch, loss=lambda model, noise: (model(noise, 1.0) ** 2).mean())
+    >>> start, key = js.load("soft", threshold=0.5, levels=1), jax.random.key(0)
+    >>> bool(js.fit(start, task, key=key, steps=30, learning_rate=0.3).denoiser.threshold > 2)
+    True
+    """
+
+    batch: Callable[[int, Array], Sequence[PyTree]]
+    loss: Callable[[Any, Any], Array]
+    validate: Callable[[Any], float] | None = None
+    notes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TaskLoss:
+    """Each fit has its own, and so compiles the task's loss as it then reads."""
+
+    task: Task
+    allows_padding = False
+
+    def __call__(self, model: Denoiser, example: Example) -> Array:
+        return self.task.loss(model, example.data)
+
+
+def task_batch(task: Task, seed: np.ndarray, step: int) -> list[Example]:
+    """The fit counts its steps from 1, and a task from 0."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed)), step)
+    batch = list(task.batch(step - 1, key))
+    if not batch:
+        raise ValueError(f"the task's batch for step {step - 1} is empty; return its examples")
+    return [Example(None, None, seed, step, 1, data=data) for data in batch]
+
+
+def task_judge(loss: TaskLoss, seed: np.ndarray, steps: int) -> Callable[[Denoiser], float]:
+    if loss.task.validate is not None:
+        return loss.task.validate
+    unused = range(steps + 1, steps + 1 + _JUDGED_BATCHES)
+    examples = [example for step in unused for example in task_batch(loss.task, seed, step)]
+    return lambda model: accumulate(_one_loss(loss, model, e) for e in examples) / len(examples)
+
+
+@tuned_jit("loss")
+def _one_loss(loss: TaskLoss, model: Denoiser, example: Example) -> Array:
+    return loss(model, example)
