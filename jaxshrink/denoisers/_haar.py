@@ -15,7 +15,7 @@ from jaxshrink.denoisers._level import Level
 from jaxshrink.denoisers._shrinkage import Shrinkage
 from jaxshrink.transforms import Bands, Haar
 
-# Where a fit of per-scale may start, and its bound λ₂ ≤ 10 λ₁. See `_WidthAndLift`.
+# Where a fit of the contrasts may start, and its bound λ₂ ≤ 10 λ₁. See `_WidthAndLift`.
 _START_WIDTHS, _START_LIFTS, _MOST_LIFT = (2.0, 10.0), (0.3, 0.9), 0.99
 
 
@@ -105,6 +105,9 @@ class _FAB(HaarShrinkage):
         lower = jnp.exp(jnp.clip(params[0], -20, 20))
         return super()._constrain([lower, lower * (1 + params[1] ** 2)])
 
+    def _fit_coordinates(self) -> "_WidthAndLift":
+        return _WidthAndLift(model=self)
+
 
 class Generic(_FAB, kind="generic"):
     """Coupled FAB shrinkage with λ₁ = α σ / ℓ² and λ₂ = β σ / ℓ² at level ℓ.
@@ -142,9 +145,6 @@ class PerScale(_FAB, kind="per-scale"):
     def _contrasts(self, level: int) -> tuple[Array, Array]:
         return self.lambda1[level - 1], self.lambda2[level - 1]
 
-    def _fit_coordinates(self) -> "_WidthAndLift":
-        return _WidthAndLift(model=self)
-
     def _check_structure(self) -> None:
         if not self.lambda1.shape == self.lambda2.shape == (self.levels,):
             raise ValueError(f"lambda1 and lambda2 need one value for each of {self.levels} levels")
@@ -152,24 +152,24 @@ class PerScale(_FAB, kind="per-scale"):
 
 
 class _WidthAndLift(Pytree):
-    """The coordinates in which L-BFGS and the search move per-scale's parameters.
+    """The coordinates in which L-BFGS and the search move the two contrasts.
 
     Small coefficients are multiplied by s² / width², where 1 / width² = 2 / λ₁² - 1 / λ₂². The
     data fixes that width well, and the lift 1 - λ₁² / λ₂² of the large coefficients only weakly.
     In λ₁ and λ₂ the loss is therefore a curved valley, and flat at both its ends.
     """
 
-    model: PerScale
+    model: _FAB
 
     def _unconstrain(self, *, exact: bool = False) -> list[Array]:
-        lower, upper = self.model.lambda1, self.model.lambda2
+        lower, upper = jax.tree.leaves(self.model)
         lift = 1 - (lower / upper) ** 2
         width = lower / jnp.sqrt(1 + lift) * self._to_orthonormal
         if not exact:  # The gradient fades at an extreme lift, or if all or nothing is removed.
             width, lift = jnp.clip(width, *_START_WIDTHS), jnp.clip(lift, *_START_LIFTS)
         return [jnp.log(width), jnp.arcsin(jnp.minimum(lift / _MOST_LIFT, 1))]
 
-    def _constrain(self, params: list[Array]) -> PerScale:
+    def _constrain(self, params: list[Array]) -> _FAB:
         width, lift = jnp.exp(jnp.clip(params[0], -10, 10)), _MOST_LIFT * abs(jnp.sin(params[1]))
         lower = width * jnp.sqrt(1 + lift) / self._to_orthonormal
         leaves = [lower, lower / jnp.sqrt(1 - lift)]
@@ -177,4 +177,6 @@ class _WidthAndLift(Pytree):
 
     @property
     def _to_orthonormal(self) -> np.ndarray:
-        return 2 ** np.arange(1, self.model.levels + 1, dtype=np.float32)
+        """2^level for each pair of contrasts. The generic pair is that of level 1."""
+        lower = jax.tree.leaves(self.model)[0]
+        return 2 ** np.arange(1, lower.size + 1, dtype=np.float32).reshape(lower.shape)

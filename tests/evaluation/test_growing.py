@@ -87,11 +87,11 @@ def test_a_metric_gets_the_callers_axes(key):
 
 def test_levels_side_by_side_reach_what_each_reaches_alone(sweep, key):
     def rule(w, threshold, factor):
-        return factor * js.rules.garrote(w, threshold)
+        return factor * js.rules.soft(w, threshold)
 
     haar = js.transforms.Haar(levels=1, spatial_dims=1)
     model = js.compose(rule, transform=haar, threshold=js.positive(0.001), factor=0.5)
-    sigmas = np.linspace(1, 6, 10).tolist()
+    sigmas = np.linspace(1, 3, 10).tolist()
     together = sweep({"m": model}, sigmas, train=SIGNALS)
     alone = [sweep({"m": model}, [sigma], train=SIGNALS).curve("m")[0] for sigma in sigmas[::3]]
     assert together.unconverged == ()

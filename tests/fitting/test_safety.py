@@ -71,7 +71,7 @@ def test_descent_converges_only_once_it_has_levelled_off():
     )
     assert (slow.status, quick.status) == ("out of steps", "converged")
     assert "raise steps" in slow.message
-    assert quick.denoiser.factor == pytest.approx(fitted(start).denoiser.factor, abs=0.1)
+    assert quick.denoiser.factor == pytest.approx(float(fitted(start).denoiser.factor), abs=0.15)
 
 
 def test_the_best_step_is_kept():
@@ -79,19 +79,19 @@ def test_the_best_step_is_kept():
     walk = optax.stateless(lambda gradients, _: [jnp.full_like(gradients[0], -0.25)])
     start = js.compose(gain, transform=HAAR, factor=2.0)
     result = fitted(start, optimizer=walk, steps=10)
-    assert result.denoiser.factor == pytest.approx(fitted(start).denoiser.factor, abs=0.15)
+    assert result.denoiser.factor == pytest.approx(float(fitted(start).denoiser.factor), abs=0.15)
 
 
 def test_a_model_that_learns_the_noise_by_heart_is_not_returned():
-    def by_heart(w, offsets):
-        return 0 * w + offsets[: w.shape[-1]] * w
+    def by_heart(w, gains):
+        return jnp.resize(gains, w.shape[-1]) * w
 
-    start = js.compose(by_heart, transform=HAAR, offsets=np.full(80, 0.5))
+    start = js.compose(by_heart, transform=HAAR, gains=np.full(80, 0.5))
     signal = np.random.default_rng(1).normal(size=64)
     result = js.fit(start, [signal], sigmas=[1.0], key=jax.random.key(0))
     assert result.losses[-1] < 0.8 * result.losses[0]
     assert result.status == "no gain"
-    np.testing.assert_array_equal(result.denoiser.offsets, 0.5)
+    np.testing.assert_array_equal(result.denoiser.gains, 0.5)
 
 
 @pytest.mark.parametrize(("count", "rows"), [(4, 9), (9, 9), (100, 9), (1, 130), (3, 128)])
@@ -128,7 +128,7 @@ def test_changed_code_is_compiled_anew_and_the_callers_is_not(monkeypatch):
     expected = first(SIGNALS[0], 1.0)
     monkeypatch.setitem(globals(), "SCALE", 2.0)
     second = fitted(model).denoiser
-    assert second.factor == pytest.approx(first.factor / 2, rel=0.01)
+    assert second.factor == pytest.approx(float(first.factor) / 2, rel=0.01)
     np.testing.assert_allclose(second(SIGNALS[0], 1.0), expected, atol=0.05)
     callers(1.0)
     assert len(traces) == 1

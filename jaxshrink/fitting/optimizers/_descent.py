@@ -17,8 +17,9 @@ from jaxshrink.fitting._result import FitResult, Progress, Status, ended, out_of
 from jaxshrink.fitting.optimizers._checkpoint import Checkpoint, Run, StepResult, TakeStep
 from jaxshrink.runtime import mesh_of, on_cpu, on_each_core, tuned_jit
 
-# The loss is still falling if the second half of the steps brought this share of the whole gain.
-_LATE_GAIN = 0.1
+# The loss is still falling if, after each of these shares of the steps, that share of the whole
+# gain was still to come. A loss that falls in step with the default rate leaves 0.28 and 0.1.
+_STILL_TO_COME = {0.5: 0.1, 0.7: 0.02}
 
 
 def descend(
@@ -145,7 +146,7 @@ def _ending(scores: dict[int, float], steps: int) -> tuple[Status, str]:
             f"the last step does not beat the start on validation, so {kept}; lower "
             "learning_rate, or fit on more images"
         )
-    halfway = min(score for step, score in scores.items() if step <= steps / 2)
-    if halfway - best > _LATE_GAIN * (start - best):
+    best_by = {at: min(s for n, s in scores.items() if n <= at * steps) for at in _STILL_TO_COME}
+    if all(best_by[at] - best > share * (start - best) for at, share in _STILL_TO_COME.items()):
         return out_of_steps(steps)
     return "converged", f"the validation loss has levelled off, and {kept}"

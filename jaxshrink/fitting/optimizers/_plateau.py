@@ -16,7 +16,7 @@ from jaxshrink.fitting.optimizers._flat import FlatObjective, Losses, Points, Wh
 UNUSUAL_SIZE = 2.5
 # Each probe moves a parameter downhill by a distance, or towards 0 by a factor.
 _PROBES = ((1, 1 / 2), (2, 1 / 4), (4, 1 / 16), (8, 1 / 128), (16, 1 / 1024))
-_HALVINGS = 3
+_HALVINGS, _RIM = 3, 0.02
 FLAT_START: tuple[Status, str] = (
     "flat start",
     "the loss is flat around the starting parameters; start from others, such as a threshold of 1",
@@ -42,7 +42,7 @@ def probe(
     A narrow valley may lie between a plateau and the hill behind it, so that gap is then halved.
     """
     slack = tolerance * flat.scale(losses)
-    inwards = (gradients == 0) | ((gradients * points > 0) & (abs(points) > UNUSUAL_SIZE))
+    inwards = (gradients == 0) | (abs(points) > 1)
     found, is_lower, is_flat = points.copy(), ~flat.every, suspects.all(1)
     level_at, uphill_at = points, np.full_like(points, np.nan)
     for number in range(len(_PROBES) + _HALVINGS):
@@ -56,11 +56,13 @@ def probe(
         trials = np.where(suspects, moved, points)
         there, slopes = flat.losses_and_gradients(trials, active)
 
-        lower, higher = active & (there < losses - 3 * slack), there > losses + slack
+        lower = active & (there < losses - 3 * slack)
         found[lower], is_lower = trials[lower], is_lower | lower
         is_flat &= ~active | (abs(there - losses) <= slack)
+        # The way inwards may lead over a low rim first.
+        is_far_higher = there > losses + _RIM * flat.scale(losses)
         rises = slopes * (trials - points) > slack[:, None]
-        uphill = np.where(slopes == 0, higher[:, None], rises)
+        uphill = np.where(inwards, is_far_higher[:, None], rises)
         level_at, uphill_at = (
             np.where(uphill, level_at, trials),
             np.where(uphill, trials, uphill_at),
