@@ -1,6 +1,7 @@
 """A method's quality on each image of a set, and the confidence interval of their mean."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,13 +22,22 @@ from jaxshrink.fitting import (
     can_be_padded,
     denoised,
     fetched,
+    is_large,
     map_examples,
     similarity,
     squared_error,
 )
 from jaxshrink.noise import NoiseModel
 from jaxshrink.pretrained import noise_model
-from jaxshrink.runtime import Input, Job, measure_noise, per_device, restore, tuned_jit
+from jaxshrink.runtime import (
+    Input,
+    Job,
+    measure_noise,
+    on_each_core,
+    per_device,
+    restore,
+    tuned_jit,
+)
 
 METRICS = ("mse", "psnr", "ssim")
 # Real pairs get no added noise, and that is their one level.
@@ -99,11 +109,16 @@ class Benchmark:
         is_plain = self.captures is None and not self.own_metrics
         for repeat in range(self.repeats):
             examples = Examples(self.images, [sigma], self._key(repeat), self.chunk_size)
-            if isinstance(model, Denoiser) and is_plain and not examples.are_taken_singly(model):
+            score = functools.partial(self.score, model, sigma, repeat=repeat)
+            if not (isinstance(model, Denoiser) and is_plain):
+                found[:, repeat] = list(map(score, range(len(found))))
+            elif (
+                self.chunk_size is None and examples.are_taken_singly(model) and not is_large(model)
+            ):
+                found[:, repeat] = on_each_core(score, range(len(found)))
+            else:
                 for indices, scores in self._in_chunks(model, examples):
                     found[indices, repeat] = scores
-            else:
-                found[:, repeat] = [self.score(model, sigma, i, repeat) for i in range(len(found))]
         return found
 
     def _in_chunks(self, model: Denoiser, examples: Examples) -> Iterator[Any]:

@@ -239,7 +239,11 @@ def test_a_photographs_noise_is_found_named_and_removed(cli, astronaut, key, psn
         assert (status, "the noise is correlated" in out) == (0, True)
         scores[name] = psnr(np.asarray(Image.open(f"{name}.png")), clean)
     assert scores["auto"] - 1 > scores["weak"] > scores["none"] == psnr(noisy, clean)
-    assert "was left out" in cli("denoise", "a.png", "-o", "adapted.png", "--adapt")[2]
+    js.save(js.load("garrote", levels=3, threshold=0.4), "poor.safetensors")
+    for name, *flags in [("poor",), ("adapted", "--adapt")]:
+        cli("denoise", "a.png", "-o", f"{name}.png", "--method", "poor.safetensors", *flags)
+        scores[name] = psnr(np.asarray(Image.open(f"{name}.png")), clean)
+    assert scores["adapted"] > scores["poor"] + 2
     assert "level by frequency" in cli("estimate", "a.png")[1]
     assert "--strength must" in cli("denoise", "a.png", "-o", "b.png", "--strength=-1")[2]
 
@@ -258,3 +262,22 @@ def test_a_folder_goes_on_after_running_out_of_memory(cli, photo, monkeypatch):
     status, out, errors = cli("denoise", "a.png", "b.png", "-o", "out", *QUICK)
     assert (status, len(errors.splitlines()), "b.png ->" in out) == (1, 2, True)
     assert re.match(r"error: a.png: out of memory; .*JAX_PLATFORMS=cpu", errors)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_two_folders_grows(cli, camera, noisy):
+    for k in range(8):
+        clean = camera[100 + 20 * k :, 200:][:24, :24]
+        for folder, image in {"clean": clean, "captures": noisy(clean, 15, k)}.items():
+            Path(folder).mkdir(exist_ok=True)
+            Image.fromarray(image.clip(0, 255).astype(np.uint8)).save(f"{folder}/{k}.png")
+    sweep = ["sweep", "--test", "clean", "--noisy", "captures", "--levels", 1, "--out", "run"]
+    status, out, _ = cli(*sweep, "--methods", "soft")
+    assert (status, " real " in out) == (0, True)
+    first = js.load_sweep("run").curve("soft")
+    assert first[0] > 26  # The captures have 24.6 dB.
+    assert cli(*sweep, "--methods", "soft", "visu", "--metrics", "jaxshrink:mse")[0] == 1
+    assert cli(*sweep, "--methods", "soft", "visu", "--metrics", "numpy:vdot")[0] == 0
+    grown = js.load_sweep("run")
+    assert (grown.curve("soft"), grown.metrics[-1]) == (first, "vdot")
+    assert "--test" in cli("sweep", "--noisy", "captures")[2]

@@ -5,6 +5,7 @@ solver proposes a point and is handed the loss and gradient there. One launch do
 the fits that run side by side.
 """
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._arrays import to_host
+from jaxshrink._compat import QUICK_TO_COMPILE
 
 # After this many trials on a line, any lower point will do. After twice as many, it is given up.
 _PATIENCE = 7
@@ -93,5 +95,6 @@ def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-_begin_each = jax.jit(jax.vmap(_begin))
-_advance_each = jax.jit(jax.vmap(_advance))
+# These are small, and optimising them would take longer than it saves.
+_compiled = functools.partial(jax.jit, compiler_options=QUICK_TO_COMPILE)
+_begin_each, _advance_each = _compiled(jax.vmap(_begin)), _compiled(jax.vmap(_advance))
