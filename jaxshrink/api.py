@@ -1,15 +1,26 @@
 """One call to denoise an array, and two to measure its noise."""
 
+import functools
 import os
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel
+from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel, minding_mosaics
 from jaxshrink.pretrained import for_data, for_uneven_noise, noise_model
-from jaxshrink.runtime import Input, Job, checked_sigma, fill_missing, measure_noise, restore
+from jaxshrink.runtime import (
+    Input,
+    Job,
+    checked_sigma,
+    fill_missing,
+    measure_noise,
+    noise_of_frames,
+    restore,
+    restore_frames,
+)
 
 __all__ = ["denoise", "estimate_noise", "estimate_sigma"]
 
@@ -25,6 +36,7 @@ def denoise(
     tile: int | None = None,
     mask: ArrayLike | None = None,
     strength: ArrayLike | None = None,
+    frame_axis: int | None = None,
 ) -> Array:
     """Remove noise from a signal, an image, a volume, or a batch of them.
 
@@ -46,6 +58,8 @@ def denoise(
         mask: True for the valid pixels. The others, like a masked array's masked ones, may hold
             anything: they are ignored, and come back as they were.
         strength: a factor on the noise's level: below 1 keeps more, and above 1 removes more.
+        frame_axis: an axis of exposures of one scene. Every frame comes back, helped by the others
+            wherever they show the same.
 
     Returns:
         Floats of the input's shape and in its units, neither rescaled nor clipped.
@@ -55,7 +69,7 @@ def denoise(
     >>> bool(denoise(noisy, 20.0, method="generic").std() < 5)
     True
     """
-    given = Input.of(image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
+    given = _input(image, sigma, mask, channel_axis, spatial_dims, frame_axis)
     channels, dims = given.layout.channels, len(given.layout.spatial)
     if strength is not None:
         strength = checked_sigma(strength, "strength").astype(given.dtype)
@@ -65,14 +79,20 @@ def denoise(
         noise = "gaussian"
     # Plainly white noise cannot need the second cascade, which is then not loaded.
     is_white = noise in ("gaussian", Gaussian()) and (given.sigma is None or given.sigma.size == 1)
+    noise = noise_model(noise)
+    # In a volume the cascade does best even on correlated noise, if that has to be estimated.
+    keeps_model = is_white or (dims == 3 and isinstance(noise, Estimating | Measured))
     job = Job(
         model=for_data(method, channels, dims),
-        noise=noise_model(noise),
-        for_uneven_noise=None if is_white else for_uneven_noise(method, channels, dims),
+        noise=minding_mosaics(noise),
+        for_uneven_noise=None if keeps_model else for_uneven_noise(method, channels, dims),
         strength=strength,
         tile=tile,
     )
-    return restore(job, given)
+    if frame_axis is None:
+        return restore(job, given)
+    result = restore_frames(job, given)
+    return jnp.moveaxis(result, 0, frame_axis) if frame_axis else result
 
 
 def estimate_noise(
@@ -81,25 +101,31 @@ def estimate_noise(
     channel_axis: int | None = None,
     spatial_dims: int | None = None,
     mask: ArrayLike | None = None,
+    frame_axis: int | None = None,
 ) -> Measured:
     """Describe one image's noise by frequency, channel and brightness.
 
     Print the result, `plot()` it, or pass it as `noise=` for other frames of the same source.
-    The noise of signals, volumes and images under 48×48 pixels is taken to be white. The
-    arguments are those of `denoise`.
+    The noise of an image under 48×48 pixels is taken to be white. The arguments are those of
+    `denoise`; with `frame_axis`, the differences between the frames give the spectrum.
 
     >>> import jax
     >>> found = estimate_noise(5 * jax.random.normal(jax.random.key(0), (200, 200)))
     >>> found.kind, round(float(found.sigma))
     ('white', 5)
     """
-    given = Input.of(image, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    if given.count > 1:
+    given = _input(image, None, mask, channel_axis, spatial_dims, frame_axis)
+    frames = 1 if frame_axis is None else given.layout.batch[0]
+    if given.count > frames:
         raise ValueError(
             f"estimate_noise takes one image, and this is a batch of {given.count}; pass one of "
-            "them, or check channel_axis and spatial_dims"
+            "them, give frame_axis, or check channel_axis and spatial_dims"
         )
-    [(_, item)] = (given if given.on_host else given.for_device()).items()
+    given = given if given.on_host else given.for_device()
+    if frames > 1:
+        stack = jax.tree.map(lambda x: x[:, *[0] * (len(given.layout.batch) - 1)], given.batch())
+        return cast(Measured, noise_of_frames(noise_model("auto"), stack))
+    [(_, item)] = given.items()
     return cast(Estimating, noise_model("auto")).measure(*fill_missing(item.image, item.valid))
 
 
@@ -119,4 +145,20 @@ def estimate_sigma(
     5
     """
     given = Input.of(image, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    return jnp.asarray(measure_noise(Gaussian(), given)["sigma"])
+    return jnp.asarray(measure_noise(minding_mosaics(Gaussian()), given)["sigma"])
+
+
+def _input(
+    image: ArrayLike,
+    sigma: ArrayLike | None,
+    mask: ArrayLike | None,
+    channel_axis: int | None,
+    spatial_dims: int | None,
+    frame_axis: int | None,
+) -> Input:
+    of = (
+        Input.of
+        if frame_axis is None
+        else functools.partial(Input.of_frames, frame_axis=frame_axis)
+    )
+    return of(image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)

@@ -1,6 +1,7 @@
 """Noise that is estimated from the image itself."""
 
 import dataclasses
+import functools
 import hashlib
 from typing import Any
 
@@ -9,14 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshrink._arrays import is_traced, namespace
+from jaxshrink._arrays import is_traced, namespace, to_host_like, working_dtype
+from jaxshrink._checks import warn
 from jaxshrink.noise import _display
 from jaxshrink.noise._camera import photographed
-from jaxshrink.noise._correlated import filtered_noise
-from jaxshrink.noise._models import Description, Gaussian, NoiseModel
+from jaxshrink.noise._correlated import autocorrelation, filtered_noise
+from jaxshrink.noise._defects import Defects, find_defects
+from jaxshrink.noise._models import Description, Gaussian, NoiseModel, Pairs
 from jaxshrink.noise._profile import Profile, along_curve
-from jaxshrink.noise.estimation import Networks, estimate_profile, sorted_by_filter
+from jaxshrink.noise.estimation import (
+    Networks,
+    Sample,
+    Spectrum,
+    estimate_profile,
+    estimate_spectrum,
+    features,
+    from_differences,
+    is_large_enough,
+    is_mosaic,
+    sorted_by_filter,
+    white_sigma,
+)
 from jaxshrink.transforms import dct_matrix
+
+_MOST_MISFIT = 0.25
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,10 +47,14 @@ class Measured(NoiseModel):
     _white: Any  # whether the noise is white, and the profile is not needed
     _profile: Profile | None
     _mosaic: Any
+    _defects: Defects | None = None
+    _spectrum: Spectrum | None = None  # of a signal or a volume, in place of a profile
 
     @property
     def sigma(self) -> Any:
         """The standard deviation over the whole image, in its units."""
+        if self._spectrum is not None:
+            return namespace(self).where(self._white, self._white_sigma, self._spectrum.sigma)
         if self._profile is None:
             return self._white_sigma
         xp, sigmas = namespace(self), self._profile.sigma
@@ -44,7 +65,10 @@ class Measured(NoiseModel):
     @property
     def kind(self) -> str:
         """A few words on the noise, such as "white" or "correlated, varying with brightness"."""
-        return _display.kind(self._shown, bool(self._mosaic))
+        if float(self.sigma) == 0:
+            return "absent"
+        defects = jax.device_get(self._defects)
+        return _display.kind(self._shown, bool(self._mosaic), defects)
 
     def plot(self) -> Any:
         """A matplotlib figure of the level by frequency and by brightness."""
@@ -65,8 +89,8 @@ class Measured(NoiseModel):
         return hash(self._digest)
 
     @property
-    def _shown(self) -> Profile | None:
-        return None if self._white else jax.device_get(self._profile)
+    def _shown(self) -> Profile | Spectrum | None:
+        return None if self._white else jax.device_get(self._profile or self._spectrum)
 
     @property
     def _digest(self) -> str:
@@ -80,6 +104,11 @@ class Measured(NoiseModel):
 
     def _corrupt(self, key: Array, clean: Array, sigma: Any) -> Array:
         white = Gaussian().corrupt(key, clean, self.sigma if sigma is None else sigma)
+        if self._spectrum is not None:
+            kernel = jnp.asarray(self._spectrum.kernel, clean.dtype)
+            kernel = kernel.reshape(kernel.shape + (1,) * (clean.ndim - kernel.ndim))
+            noise = self._factor(sigma) * self.sigma * filtered_noise(key, kernel, clean.shape)
+            return jnp.where(self._white, white, clean + noise)
         if (profile := self._profile) is None:
             return white
         image = jnp.moveaxis(jnp.atleast_3d(clean), -1, 0)
@@ -96,32 +125,44 @@ class Measured(NoiseModel):
         return jnp.where(self._white, white, noisy.reshape(clean.shape).astype(clean.dtype))
 
     def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
-        parameters = {"sigma": self.sigma if sigma is None else sigma}
-        if (profile := self._profile) is None:
-            return Description(image, parameters["sigma"], parameters)
+        if self._profile is None:
+            return self._gaussian_part(image, sigma)
         self._check_fits(image)
-        xp, factor, invert = namespace(self, sigma), self._factor(sigma), None
-        if len(image) == 1 and (xp is jnp or self._mosaic):
+        is_sorted = len(image) == 1 and (namespace(self, sigma) is jnp or self._mosaic)
+        if is_sorted:
             image = sorted_by_filter(image, self._mosaic)
             valid = None if valid is None else sorted_by_filter(valid, self._mosaic)
+        defects = self._defects or Defects()
+        described = self._gaussian_part(defects.removed_from(image), sigma)._replace(valid=valid)
+        unsort = functools.partial(sorted_by_filter, mosaic=self._mosaic, undo=True)
+        return described.then(defects.blank_keeper(image)).then(unsort if is_sorted else None)
 
-            def invert(estimate: Any) -> Any:
-                return sorted_by_filter(estimate, self._mosaic, undo=True)
-
+    def _gaussian_part(self, image: Any, sigma: Any) -> Description:
+        xp, factor = namespace(self, sigma), self._factor(sigma)
+        overall = self.sigma if sigma is None else sigma
+        white = Description(image, overall, {"sigma": overall})
         if xp is np and self._white:
-            return Description(image, parameters["sigma"], parameters, invert, valid=valid)
+            return white
+        if (spectrum := self._spectrum) is not None:
+            if spectrum.kernel.ndim != image.ndim - 1:
+                raise ValueError(
+                    f"this noise was measured on {spectrum.kernel.ndim}-D data, and this is "
+                    f"{image.ndim - 1}-D; check spatial_dims, or estimate anew"
+                )
+            # As white noise, it is taken for a little less than it is at the lowest frequencies.
+            single = overall * xp.where(self._white, 1, 0.75 * abs(spectrum.kernel.sum()))
+            correlation = autocorrelation(spectrum.kernel[None]).repeat(len(image), 0)
+            return white._replace(correlation=correlation, white_sigma=single, white=self._white)
+        if (profile := self._profile) is None:
+            return white
         single = factor * profile.single_sigma()[:, None, None]
         profile = profile.to_remove()
-        return Description(
-            image,
-            factor * profile.sigma[:, None, None],
-            parameters,
-            invert,
+        return white._replace(
+            sigma=factor * profile.sigma[:, None, None],
             correlation=profile.correlation(),
             curves=profile.curves,
-            white_sigma=xp.where(self._white, parameters["sigma"], single),
+            white_sigma=xp.where(self._white, overall, single),
             white=self._white,
-            valid=valid,
         )
 
     def _check_fits(self, image: Any) -> None:
@@ -147,7 +188,66 @@ class Estimating(NoiseModel):
 
     def measure(self, image: Any, valid: Any) -> Measured:
         """The noise of one (channels, *spatial) image."""
-        return Measured(*estimate_profile(self._networks, image, valid))
+        if not is_large_enough(image):
+            spectrum = None if image.ndim == 3 else estimate_spectrum(image, valid)
+            is_white = np.True_ if spectrum is None else ~spectrum.is_correlated
+            if namespace(image) is np and is_white:
+                spectrum = None
+            return Measured(white_sigma(image, valid), is_white, None, np.False_, None, spectrum)
+        if self._networks is None:
+            raise ValueError("this model has no weights; pass it as noise= to denoise or fit")
+        mosaic = is_mosaic(image) if len(image) == 1 else np.False_
+        image = sorted_by_filter(image, mosaic) if len(image) == 1 else image
+        if valid is not None and len(image) == 1:
+            valid = sorted_by_filter(valid, mosaic)
+        defects, mended = find_defects(image)
+        found = estimate_profile(self._networks, mended, valid)
+
+        xp = namespace(found)
+        may_be_white = xp is jnp or found.is_white
+        sigma = white_sigma(mended, valid) if may_be_white else found.profile.sigma.dtype.type(0)
+        sigma = xp.where(found.is_drawn, 0, sigma)[()]
+        if xp is jnp or not np.isnan(found.blank).any():
+            defects = defects._replace(blank=found.blank)
+        if not is_traced(found) and found.misfit > _MOST_MISFIT:
+            warn(
+                f"in {found.misfit:.0%} of the image the noise has another level than was "
+                "estimated, so some stays or detail is lost; pass a map of sigma, or denoise "
+                "parts of the image apart"
+            )
+        return Measured(
+            sigma, found.is_white, found.profile, mosaic, defects.unless(found.is_drawn)
+        )
+
+    def _for_frames(self, pairs: Pairs) -> Measured:
+        """What one frame shows, with the spectrum of the frames' differences unless they move."""
+        (image, valid), (following, also_valid) = pairs[len(pairs) // 2]
+        single = self.measure(image, valid)
+        if single._profile is None:  # A difference is then measured as one frame is.
+            change = (image.astype(working_dtype(image.dtype)) - following) / 2**0.5
+            other = self.measure(change, None if valid is None else valid & also_valid)
+            return _either((other.sigma > 0) & (other.sigma < single.sigma), other, single)
+
+        def sample(image: Any, valid: Any) -> Sample:
+            described = single._describe(image, None, valid)
+            return features.sample_patches(described.image, described.valid)
+
+        samples = [(sample(*first), sample(*second)) for first, second in pairs]
+        found = to_host_like(image, from_differences(single._profile, samples))
+        changes = {
+            "_white_sigma": found.white_sigma,
+            "_white": found.is_white,
+            "_profile": found.profile,
+        }
+        return _either(
+            found.is_trusted & (single.sigma > 0), dataclasses.replace(single, **changes), single
+        )
+
+
+def _either(condition: Any, if_true: Measured, if_false: Measured) -> Measured:
+    if namespace(condition) is np:
+        return if_true if condition else if_false
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
 @dataclasses.dataclass(frozen=True)

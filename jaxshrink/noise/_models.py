@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +35,13 @@ class Description(NamedTuple):
         """Whether it is other than white noise with one level for each channel."""
         return self.correlation is not None or any(n > 1 for n in jnp.shape(self.sigma)[1:])
 
+    def then(self, finish: Callable[[Any], Any] | None) -> "Description":
+        """With a further step on the way back to the caller's image."""
+        first = self.invert
+        if first is None or finish is None:
+            return self._replace(invert=first or finish)
+        return self._replace(invert=lambda estimate: finish(first(estimate)))
+
     def stronger(self, factor: Any) -> "Description":
         """As if the noise were `factor` times as strong. No more than its mean is taken off."""
         curves = self.curves
@@ -63,6 +70,18 @@ class NoiseModel:
 
     def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
         raise NotImplementedError
+
+    def _for_frames(self, pairs: "Pairs") -> "NoiseModel":
+        """The model for every exposure of a scene, if σ is not given."""
+        return self
+
+
+# Pairs of consecutive frames, each a (channels, *spatial) image and its valid pixels.
+Pairs = Sequence[Sequence[tuple[Any, Any]]]
+
+
+def for_frames(noise: NoiseModel, pairs: Pairs) -> NoiseModel:
+    return noise._for_frames(pairs)
 
 
 def describe(noise: NoiseModel, image: Any, sigma: Any, valid: Any = None) -> Description:

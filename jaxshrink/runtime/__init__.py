@@ -12,6 +12,7 @@ from jaxshrink.runtime._devices import (
     per_device,
     spread,
 )
+from jaxshrink.runtime._frames import Stack, noise_of_frames, restore_frames
 from jaxshrink.runtime._input import Input, Layout, as_array, checked_sigma, value_range
 from jaxshrink.runtime._memory import explain_memory_errors
 from jaxshrink.runtime._missing import fill_missing

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink._arrays import AnyArray, is_traced, namespace, working_dtype
-from jaxshrink._checks import check_count
+from jaxshrink._checks import check_count, warn
 from jaxshrink._pytree import Pytree, static
 
 SameArray = TypeVar("SameArray", np.ndarray, Array, AnyArray)
@@ -38,6 +38,12 @@ class Layout:
             raise ValueError(
                 f"shape {shape} looks like a colour image: pass channel_axis=-1, or "
                 f"spatial_dims=2 if it is a batch of images {shape[-1]} pixels wide"
+            )
+        elif dims is None and len(shape) == 2 and 1 < min(shape) <= 8 <= max(shape) / 16:
+            warn(
+                f"the array of shape {shape} is taken for a thin picture; pass "
+                f"channel_axis={shape.index(min(shape))} if it holds the channels of a signal, and "
+                "otherwise spatial_dims=2"
             )
         if dims is None:
             dims = 1 if len(rest) < 2 else 2
@@ -113,6 +119,45 @@ class Input(Pytree):
                 where = None if valid is None else layout.arrange(valid)
                 bounds = value_range(layout.arrange(x), len(layout.batch), where)
         return cls(image=x, sigma=sigma, valid=valid, bounds=bounds, layout=layout)
+
+    @classmethod
+    def of_frames(
+        cls,
+        image: ArrayLike,
+        sigma: ArrayLike | None = None,
+        *,
+        frame_axis: int,
+        mask: ArrayLike | None = None,
+        channel_axis: int | None = None,
+        spatial_dims: int | None = None,
+    ) -> "Input":
+        """As `of`, with the frames moved to the first axis, which is then one of the batch."""
+        x = image if isinstance(image, np.ma.MaskedArray) else as_array(image)
+        check_count("frame_axis", frame_axis, -x.ndim, x.ndim - 1)
+        axis, without_channels = frame_axis % x.ndim, frame_axis % x.ndim
+        if channel_axis is not None:
+            check_count("channel_axis", channel_axis, -x.ndim, x.ndim - 1)
+            if (channel_axis := channel_axis % x.ndim) == axis:
+                raise ValueError(f"frame_axis and channel_axis are both axis {axis}; change one")
+            without_channels -= channel_axis < axis
+            channel_axis += channel_axis < axis
+        axes_of_a_frame = x.ndim - 1 - (channel_axis is not None)
+        if axes_of_a_frame < (spatial_dims or 1):
+            raise ValueError(f"shape {x.shape} has no axis for frames; leave out frame_axis")
+
+        def moved(array: AnyArray) -> AnyArray:
+            if array.ndim == x.ndim:
+                return namespace(array).moveaxis(array, axis, 0)
+            has_frames = array.ndim == axes_of_a_frame + 1
+            return namespace(array).moveaxis(array, without_channels, 0) if has_frames else array
+
+        return cls.of(
+            moved(x),
+            None if sigma is None else moved(as_array(sigma, "sigma")),
+            mask=None if mask is None else moved(as_array(mask, "mask")),
+            channel_axis=channel_axis,
+            spatial_dims=1 if axes_of_a_frame == 1 else spatial_dims,
+        )
 
     @property
     def dtype(self) -> np.dtype:

@@ -18,7 +18,7 @@ from jaxshrink.runtime import cpu
 from jaxshrink.runtime._batch import for_each_item
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import map_items
-from jaxshrink.runtime._input import Input, Item, value_range
+from jaxshrink.runtime._input import Bounds, Input, Item, value_range
 from jaxshrink.runtime._noise import describe_noise
 from jaxshrink.runtime._per_tile import Scale, denoise_raw_tile, measure_raw_tile, planes_and_scale
 from jaxshrink.runtime._tile import TileDenoiser
@@ -49,17 +49,22 @@ def _restore_item(job: Job, item: Item, out: np.ndarray | None) -> AnyArray:
     """Denoise one (channels, *spatial) image. If it is in host memory, `out` has room for it."""
     # Describe the noise. Noise that is not Gaussian is made so by transforming the image.
     described = describe_noise(job.noise, item)
-    bounds = item.bounds
-    if bounds is None or described.image is not item.image:
-        bounds = value_range(described.image)
+    bounds = item.bounds if described.image is item.image else None
+    return finished(job, item, described, denoise_described(job, described, bounds, out))
 
-    # Cut into tiles, denoise each, and join them.
+
+def denoise_described(
+    job: Job, described: Description, bounds: Bounds | None, out: np.ndarray | None
+) -> AnyArray:
+    """Cut into tiles, denoise each, and join them."""
+    channels, *shape = described.image.shape
+    known_bounds = value_range(described.image) if bounds is None else bounds
+
     def denoise(model: TileDenoiser, described: Description) -> AnyArray:
         if job.strength is not None:
             described = described.stronger(job.strength)
-        planes, scale = planes_and_scale(model, described, bounds)
-        channels, shape = len(item.image), item.image.shape[1:]
-        plan = job.plan(model, channels, shape)
+        planes, scale = planes_and_scale(model, described, known_bounds)
+        plan = job.plan(model, channels, tuple(shape))
         if scale.curves is not None:
             plan = plan.with_halo(HALO)
         if out is not None and cpu.should_stream(model, plan, channels):
@@ -68,14 +73,16 @@ def _restore_item(job: Job, item: Item, out: np.ndarray | None) -> AnyArray:
         planes = planes._replace(pixels=planes.pixels.astype(scale.sigma.dtype, copy=False))
         return _denoise_in_tiles(model, planes, scale, job.true_size, plan)
 
-    result = _with_suitable_denoiser(denoise, job, described)
+    return _with_suitable_denoiser(denoise, job, described)
 
-    # Undo the transformation, and put the missing pixels back as they were.
+
+def finished(job: Job, item: Item, described: Description, result: AnyArray) -> AnyArray:
+    """Undo the noise model's transformation, and put the missing pixels back as they were."""
     changed = item.valid
     if described.invert:
         result = described.invert(to_host_like(item.image, result))
-        if job.strength is not None:  # At a strength of 0, inverting must not move the values.
-            changed = (job.strength > 0) & (True if changed is None else changed)
+    if job.strength is not None and (described.invert or described.image is not item.image):
+        changed = (job.strength > 0) & (True if changed is None else changed)  # 0 changes nothing.
     if changed is not None:
         result = to_host_like(item.image, result)
         with np.errstate(over="ignore"):  # A missing pixel may hold anything.

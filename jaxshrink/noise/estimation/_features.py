@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxshrink._arrays import EXACT, AnyArray, namespace
-from jaxshrink.noise.estimation._sampling import Sample, cut_windows, grid_counts
+from jaxshrink.noise.estimation._sampling import Sample, cut_windows, grid_counts, quantiles
 from jaxshrink.transforms import dct_matrix
 
 SIDE = 16
@@ -16,6 +16,7 @@ SIDE = 16
 _EDGES = (0, 2, 4, 7, 11, 16)
 GROUPS = len(_EDGES) - 1
 CENTRES = (np.add(_EDGES[:-1], _EDGES[1:]) - 1) / 2
+CELL_SIZES = np.outer(np.diff(_EDGES), np.diff(_EDGES))
 KNOTS, STATISTICS = 8, 9
 _FEW, _MANY = 256, 1024
 
@@ -72,12 +73,13 @@ def interpolation_weights(knots: Float[Any, " knots"], x: Any) -> Float[Array, "
     return jnp.concatenate([one, past], -1) - jnp.concatenate([past, zero], -1)
 
 
-def features_of(sample: Sample) -> Features:
+def features_of(sample: Sample, counted: Array | bool = True) -> Features:
+    """Of the windows that are `counted`, those that vary and have no missing pixels are used."""
     sample = jax.lax.stop_gradient(sample)
     span = jnp.where(sample.high > sample.low, sample.high - sample.low, 1)
-    x = ((sample.windows - sample.low) / span).astype(jnp.float32)
+    x = ((sample.windows - sample.low) / span).clip(-1, 2).astype(jnp.float32)
     varies = (x != x[..., :1, :1]).any((2, 3)) & (jnp.arange(x.shape[1]) < sample.count)
-    usable = varies.any(0)
+    usable = varies.any(0) & counted
     if sample.valid is not None:
         complete = usable & sample.valid.all((0, 2, 3))
         usable = jnp.where(complete.sum() >= 32, complete, usable)
@@ -86,7 +88,7 @@ def features_of(sample: Sample) -> Features:
     scales = jnp.where(gains > 0, 1 / jnp.maximum(gains, 1e-6), 0)
     evened = x * scales[:, None, None, None]
     energies = cell_energies(opponent(evened))
-    typical = _quantiles(jnp.log(energies + 1e-14).mean((0, 2)), usable, [0.3])[0]
+    typical = quantiles(jnp.log(energies + 1e-14).mean((0, 2)), usable, [0.3])[0]
     unit = jnp.exp(jnp.maximum(typical, -28) / 2)
     relative = jnp.log(energies / unit**2 + 1e-3)
 
@@ -115,7 +117,7 @@ def features_of(sample: Sample) -> Features:
 
 def _knots(brightness: Array, usable: Array) -> Float[Array, " knots"]:
     """From 0 to 1, and closest where most windows are."""
-    common = _quantiles(brightness, usable, [0.02, 0.2, 0.5, 0.8, 0.98])
+    common = quantiles(brightness, usable, [0.02, 0.2, 0.5, 0.8, 0.98])
     return jnp.concatenate([0 * common[:1], common, (common[-1:] + 1) / 2, 0 * common[:1] + 1])
 
 
@@ -149,18 +151,12 @@ def _channel_gains(x: Array, varies: Array) -> Float[Array, " channels"]:
         for k in (1, 2)
     )
     log_sigma, log_wide = (
-        jax.vmap(lambda e, usable: _quantiles(e, usable, [0.3])[0])(jnp.log(e + 1e-14) / 2, varies)
+        jax.vmap(lambda e, usable: quantiles(e, usable, [0.3])[0])(jnp.log(e + 1e-14) / 2, varies)
         for e in (fine, coarse)
     )
-    excess = log_sigma - _quantiles(log_sigma, varying > 0, [0.5])[0]
+    excess = log_sigma - quantiles(log_sigma, varying > 0, [0.5])[0]
     noisiest = jnp.argmax(jnp.where(varying > 0, log_sigma, -jnp.inf))
     whiteness = jnp.clip((0.25 - (log_wide - log_sigma)[noisiest]) / 0.1, 0, 1)
     # A camera's own imbalance is left alone, as rescaling channels spoils their likeness.
     clear = jnp.clip((abs(excess) - 0.25) / 0.25, 0, 1)
     return varying * jnp.exp(jnp.clip(excess, -3, 3) * clear * whiteness)
-
-
-def _quantiles(x: Array, usable: Array, shares: list[float]) -> Array:
-    ordered = jnp.sort(jnp.where(usable, x, jnp.inf))
-    ranks = jnp.round(jnp.array(shares) * jnp.maximum(usable.sum() - 1, 0)).astype(int)
-    return jnp.where(usable.any(), ordered[ranks], 0)

@@ -5,7 +5,7 @@ Every window votes on every cell's noise power, and the network learns the votes
 Each layer is a matrix whose last row is the bias; experiments/train_noise_reader.py has the sizes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import EXACT, AnyArray, namespace, to_host_like
 from jaxshrink.noise._profile import RADIUS, Curves, Profile, on_both_axes
+from jaxshrink.noise.estimation._check import corrected, misfit_share
 from jaxshrink.noise.estimation._features import (
     CENTRES,
     GROUPS,
@@ -22,9 +23,8 @@ from jaxshrink.noise.estimation._features import (
     features_of,
     sample_patches,
 )
-from jaxshrink.noise.estimation._mosaic import is_mosaic, sorted_by_filter
+from jaxshrink.noise.estimation._regions import find_regions
 from jaxshrink.noise.estimation._sampling import Sample
-from jaxshrink.noise.estimation._sigma import white_sigma
 
 Weights = dict[str, Array]
 # The weights of the network for "grey" and of that for "colour".
@@ -33,33 +33,32 @@ Networks = dict[str, Weights]
 _LEAST_PIXELS = 48 * 48
 
 
-def estimate_profile(
-    networks: Networks | None, image: AnyArray, valid: AnyArray | None
-) -> tuple[AnyArray, AnyArray | np.bool_, Profile | None, AnyArray | np.bool_]:
-    """The fields of `Measured` for one (channels, *spatial) image."""
-    if image.ndim != 3 or min(image.shape[1:]) < SIDE or image[0].size < _LEAST_PIXELS:
-        return white_sigma(image, valid), np.True_, None, np.False_
-    if networks is None:
-        raise ValueError("this model has no weights; pass it as noise= to denoise or fit")
-    mosaic = np.False_
-    if len(image) == 1:
-        mosaic = is_mosaic(image)
-        image = sorted_by_filter(image, mosaic)
-        valid = None if valid is None else sorted_by_filter(valid, mosaic)
+class Estimate(NamedTuple):
+    profile: Profile
+    is_white: Any  # and alike everywhere, so that the profile is not needed
+    is_drawn: Any  # so that there is no noise at all
+    blank: Any  # for each channel, the value of a background without noise, or NaN
+    misfit: Any  # the share of the windows whose noise has another level than the profile's
 
+
+def is_large_enough(image: AnyArray) -> bool:
+    """Whether a (channels, *spatial) array is an image with enough windows."""
+    return image.ndim == 3 and min(image.shape[1:]) >= SIDE and image[0].size >= _LEAST_PIXELS
+
+
+def estimate_profile(networks: Networks, image: AnyArray, valid: AnyArray | None) -> Estimate:
+    """For one (channels, height, width) image."""
     # Three channels are colours, and any other number has no known relation.
     weights = networks["colour" if len(image) == 3 else "grey"]
     groups = [slice(3)] if len(image) == 3 else [slice(k, k + 1) for k in range(len(image))]
     samples = [sample_patches(image[g], None if valid is None else valid[g]) for g in groups]
-    by_group = to_host_like(image, [_profile_of(weights, sample) for sample in samples])
-    profiles, whites = zip(*by_group, strict=True)
-    xp = namespace(profiles)
-    profile = jax.tree.map(lambda *parts: xp.concatenate(parts), *profiles)
-
-    white = xp.all(xp.stack(whites)) & (profile.sigma.max() <= 1.2 * profile.sigma.min())
-    may_be_white = xp is jnp or white
-    sigma = white_sigma(image, valid) if may_be_white else profile.sigma.dtype.type(0)
-    return sigma, white, profile, mosaic
+    pixels = np.float32(image[0].size)
+    by_group = to_host_like(image, [_estimate(weights, sample, pixels) for sample in samples])
+    xp = namespace(by_group)
+    found = jax.tree.map(lambda *parts: xp.concatenate(list(map(xp.atleast_1d, parts))), *by_group)
+    sigmas = found.profile.sigma
+    is_white = found.is_white.all() & (sigmas.max() <= 1.2 * sigmas.min())
+    return Estimate(found.profile, is_white, found.is_drawn.all(), found.blank, found.misfit.max())
 
 
 class Prediction(NamedTuple):
@@ -106,21 +105,31 @@ def predict(weights: Weights, features: Features) -> Prediction:
 
 
 @jax.jit
-def _profile_of(weights: Weights, sample: Sample) -> tuple[Profile, Array]:
-    """The profile of a grey or a colour image, and whether its noise is plainly white."""
-    features = features_of(sample)
+def _estimate(weights: Weights, sample: Sample, pixels: Any) -> Estimate:
+    """For a grey or a colour image."""
+    regions = find_regions(sample := jax.lax.stop_gradient(sample))
+    features = features_of(sample._replace(low=regions.low, high=regions.high), regions.informative)
     prediction, channels = predict(weights, features), len(features.gains)
     log_power = jnp.clip(prediction.log_power, -16, 16).reshape(channels, GROUPS, GROUPS)
-    kernels = _kernels(log_power)
+    log_sigma = jnp.clip(prediction.log_sigma, -4, 3)
+    is_white = (prediction.white > 0) & jnp.all(abs(features.gains - 1) < 0.2)
+    log_power, was_missed = corrected(log_power, is_white, features, pixels)
+
+    kernels = kernels_for(log_power)
     norm = jnp.sqrt(jnp.sum(kernels**2) / channels)
-    by_brightness = jnp.exp(jnp.clip(prediction.log_sigma, -4, 3))
-    curves = Curves(features.knots, by_brightness, jnp.clip(prediction.bias, -1, 1))
-    profile = Profile(features.unit * norm * features.gains, kernels / norm, curves)
+    curves = Curves(features.knots, jnp.exp(log_sigma), jnp.clip(prediction.bias, -1, 1))
+    sigma = jnp.where(regions.is_drawn, 0, features.unit * norm * features.gains)
     too_little = features.usable.sum() < 8
-    return profile, too_little | ((prediction.white > 0) & jnp.all(abs(features.gains - 1) < 0.2))
+    return Estimate(
+        profile=Profile(sigma, kernels / norm, curves),
+        is_white=too_little | regions.is_drawn | (is_white & ~was_missed),
+        is_drawn=regions.is_drawn,
+        blank=regions.blank,
+        misfit=jnp.where(too_little, 0, misfit_share(log_power, log_sigma, features)),
+    )
 
 
-def _kernels(log_power: Float[Array, "channels groups groups"]) -> Array:
+def kernels_for(log_power: Float[Array, "channels groups groups"]) -> Array:
     """Symmetric kernels whose power passes smoothly through that of the cells."""
     frequency, lags = np.arange(SIDE) + 0.5, np.arange(-RADIUS, RADIUS + 1)
     between = np.stack([np.interp(frequency, CENTRES, row) for row in np.eye(GROUPS)], 1)

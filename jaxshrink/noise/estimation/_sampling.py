@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -67,3 +68,16 @@ def cut_windows(image: Any, sides: list[int], counts: list[int]) -> Any:
         image = image[(slice(None),) * axis + (starts[:, None] + np.arange(side),)]
     which_window, within_window = range(1, 2 * dims, 2), range(2, 2 * dims + 1, 2)
     return image.transpose(0, *which_window, *within_window)
+
+
+def quantiles(x: Array, counted: Array, shares: list[float]) -> Array:
+    """Of the entries of a vector that are counted. 0 if there are none."""
+    ordered = jnp.sort(jnp.where(counted, x, jnp.inf))
+    ranks = jnp.round(jnp.array(shares) * jnp.maximum(counted.sum() - 1, 0)).astype(int)
+    return jnp.where(counted.any(), ordered[ranks], 0)
+
+
+def mean_of(x: Array, counted: Array) -> Array:
+    """Over those entries of the first axis that are counted. 0 if there are none."""
+    total = jnp.sum(jnp.where(counted.reshape(-1, *[1] * (x.ndim - 1)), x, 0), 0)
+    return total / jnp.maximum(counted.sum(), 1)

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshrink._arrays import EXACT, safe_sqrt, to_host_like
+from jaxshrink._arrays import EXACT, namespace, safe_sqrt, to_host_like
 from jaxshrink.noise.estimation._sampling import Sample, sample_windows
+from jaxshrink.noise.estimation._spectrum import floor_between_tones
 from jaxshrink.transforms import dct_matrix
 
 _FLATTEST, _FEWEST = 0.05, 64
+_SHORTEST_WITH_TONES = 256
 
 
 class Energies(NamedTuple):
@@ -102,7 +104,12 @@ def sigma_of(sample: Sample) -> Float[Array, ""]:
 
 def white_sigma(image: Any, valid: Any = None) -> Any:
     """The σ of white Gaussian noise in a (channels, *spatial) image."""
-    return to_host_like(image, sigma_of(sample_windows(image, valid)))
+    sigma = to_host_like(image, sigma_of(sample_windows(image, valid)))
+    if image.ndim != 2 or image.shape[1] < _SHORTEST_WITH_TONES:
+        return sigma
+    # A high tone is in every window, and would pass for noise.
+    floor = floor_between_tones(image, valid)
+    return namespace(sigma, floor).where(sigma > 1.4 * floor, floor, sigma)
 
 
 def correlated_sigma(taps: np.ndarray, sample: Sample) -> Array:

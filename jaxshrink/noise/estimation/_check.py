@@ -1,0 +1,72 @@
+"""Checking the estimated noise against the windows that it came from, and correcting it.
+
+In a band that holds only Gaussian noise, the energy scatters from window to window as a χ² variable
+does. Any texture makes it scatter more. So a band that has more energy than was estimated, but no
+more scatter, holds noise that was missed.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxshrink.noise.estimation._features import CELL_SIZES, GROUPS, SIDE, Features
+from jaxshrink.noise.estimation._sampling import mean_of, quantiles
+
+Cells = Float[Array, "channels groups groups"]
+# The mean and the variance of the logarithm of a cell's energy, for noise of power 1.
+LOG_MEAN = -1 / CELL_SIZES - 1 / (3 * CELL_SIZES**2)
+LOG_VARIANCE = 2 / CELL_SIZES + 2 / CELL_SIZES**2 + 4 / (3 * CELL_SIZES**3)
+_MOST_SCATTER = 1.2
+# Only cells with one of the two highest groups of frequencies are free enough of the image.
+_HIGH = GROUPS - 2
+_IS_HIGH = np.maximum(*np.indices((GROUPS, GROUPS))) >= _HIGH
+_LEAST_EXCESS = 0.2
+# A band's power is measured at its middle, and a streak's is greatest at its lower end.
+_PEAKING = 1.3
+
+
+def corrected(
+    log_power: Cells, is_white: Array, features: Features, pixels: Array
+) -> tuple[Cells, Array]:
+    """The log power with the noise that was missed, and whether there was any."""
+    energies, usable = _log_energies(features), features.usable
+    coarse = energies[:, 0, :2, :2].mean((1, 2))
+    quiet = usable & (coarse <= quantiles(coarse, usable, [0.5]))
+
+    # Against each window's finest cell, so that the noise's level may follow the brightness.
+    shapes = energies - energies[..., -1:, -1:]
+    shape = mean_of(shapes, quiet)
+    variance = LOG_VARIANCE + LOG_VARIANCE[-1, -1]
+    scatter = mean_of((shapes - mean_of(shapes, usable)) ** 2, usable) / variance
+    is_noise = _IS_HIGH & (scatter < _MOST_SCATTER**2)
+
+    estimated = log_power - log_power[:, -1:, -1:]
+    independent_windows = jnp.minimum(quiet.sum(), pixels / (2 * SIDE**2))
+    doubt = _LEAST_EXCESS + 3 * jnp.sqrt(variance / jnp.maximum(independent_windows, 1))
+    # Faint, even texture can pass for noise in some cells. It is alike along both axes, though.
+    missed = shape - jnp.where(is_white, 0, estimated)
+    is_all_noise = jnp.all(is_noise | ~_IS_HIGH, (1, 2), keepdims=True)
+    missed -= jnp.where(is_all_noise, 0, jnp.maximum(missed.mT, 0))
+    was_missed = jnp.any(is_noise & (missed > doubt))
+
+    # At low frequencies the image hides the noise, which is taken to be separable there.
+    excess = jnp.where(is_noise, jnp.maximum(shape - estimated, 0), 0)
+    by_column, by_row = excess[:, _HIGH:].max(1), excess[:, :, _HIGH:].max(2)
+    common = excess[:, _HIGH:, _HIGH:].mean((1, 2), keepdims=True)
+    added = jnp.maximum(by_row[:, :, None] + by_column[:, None, :] - common, 0)
+    return log_power + jnp.where(was_missed, _PEAKING * added, 0), was_missed
+
+
+def misfit_share(log_power: Cells, log_sigma: Array, features: Features) -> Array:
+    """The share of windows that hold noise of the estimated spectrum, but of another level."""
+    by_brightness = 2 * jnp.mean(jnp.sum(features.near * log_sigma, -1), 1)
+    excess = (_log_energies(features) - log_power)[:, 0] - by_brightness[:, None, None]
+    weights = (CELL_SIZES > 4) / LOG_VARIANCE
+    level = jnp.sum(weights * excess, (1, 2)) / weights.sum()
+    scatter = jnp.sum(weights * (excess - level[:, None, None]) ** 2, (1, 2)) / (weights > 0).sum()
+    return mean_of((scatter < 1.5) & (abs(level) > 2 * np.log(1.6)), features.usable)
+
+
+def _log_energies(features: Features) -> Float[Array, "windows channels groups groups"]:
+    energies = features.energies.reshape(len(features.usable), -1, GROUPS, GROUPS)
+    return energies - LOG_MEAN.astype(energies.dtype)

@@ -1,0 +1,172 @@
+"""Several exposures of one scene. Each is denoised alone, and again with those that agree with it.
+
+A frame needs only its neighbours in time, so a long stack streams.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxshrink._arrays import AnyArray, is_traced, namespace, to_host_like, working_dtype
+from jaxshrink.noise import Auto, Description, NoiseModel, for_frames
+from jaxshrink.runtime import _devices, cpu
+from jaxshrink.runtime._compile import inside_jit, tuned_jit
+from jaxshrink.runtime._input import Input, Item
+from jaxshrink.runtime._memory import explain_memory_errors
+from jaxshrink.runtime._merge import Frame, Others, merged, no_others, with_other
+from jaxshrink.runtime._missing import fill_missing
+from jaxshrink.runtime._noise import describe_noise
+from jaxshrink.runtime._restore import Job, denoise_described, finished, restore
+
+# How many frames help one another, and how many pairs of them show the noise.
+_WINDOW, _PAIRS = 17, 3
+# The factors on the noise's level that are tried, on this many pixels of the middle frame.
+_STRENGTHS, _TRIAL_PIXELS = np.float32([1, 0.8, 1.25, 1.6, 2.1]), 256**2
+
+
+@explain_memory_errors("pass a smaller tile, such as tile=256, or smaller frames")
+def restore_frames(job: Job, given: Input) -> Array:
+    """Denoise a batch whose first axis holds exposures of one scene."""
+    if given.layout.batch[0] == 1:
+        return restore(job, given)
+    if not given.on_host or is_traced(job) or inside_jit():
+        return _in_one_program(job, given.for_device())
+    out = cpu.aligned_empty(given.image.shape, given.dtype)
+    with _devices.outside_callers_mesh():
+        for index in np.ndindex(given.layout.batch[1:]):
+            where = (slice(None), *index)
+            stack = Stack(job, jax.tree.map(operator.itemgetter(where), given.batch()))
+            for number, place in enumerate(given.layout.arrange(out)[where]):
+                place[...] = stack.restored(number)
+        return jax.device_put(out, may_alias=True)
+
+
+@tuned_jit()
+def _in_one_program(job: Job, given: Input) -> Array:
+    def run(job: Job, given: Input) -> Array:
+        count, *others = given.layout.batch
+
+        def one_stack(frames: Item) -> Array:
+            # A gradient then recomputes each frame, and holds only one at a time.
+            return jax.lax.map(jax.checkpoint(Stack(job, frames).restored), jnp.arange(count))
+
+        stacks = jax.tree.map(lambda x: jnp.moveaxis(x, 0, len(others)), given.batch())
+        results = _devices.map_batch(one_stack, stacks, tuple(others), 1)
+        return given.layout.restore(jnp.moveaxis(results, len(others), 0))
+
+    return _devices.with_automatic_sharding(run, job, given, like=given.image)
+
+
+def noise_of_frames(noise: NoiseModel, frames: Item) -> NoiseModel:
+    """The model that holds for all the frames, from a few pairs of neighbours among them."""
+    count = len(frames.image)
+    if frames.sigma is not None:
+        return noise
+    firsts = sorted({(count - 1) * (2 * k + 1) // (2 * _PAIRS) for k in range(_PAIRS)})
+    items = [[_item(frames, k), _item(frames, k + 1)] for k in firsts]
+    return for_frames(noise, [[fill_missing(x.image, x.valid) for x in pair] for pair in items])
+
+
+class Stack:
+    """(frames, channels, *spatial) arrays, with the noise and the strength that they show."""
+
+    def __init__(self, job: Job, frames: Item, *, choose_strength: bool = True) -> None:
+        self._frames, self._count = frames, len(frames.image)
+        self._dtype = working_dtype(frames.image.dtype)
+        self._on_host = isinstance(frames.image, np.ndarray)
+        self._job = dataclasses.replace(job, noise=noise_of_frames(job.noise, frames))
+        self._described: Callable[[Any], Description] = self._describe
+        if self._on_host:
+            self._described = functools.lru_cache(_WINDOW + 1)(self._describe)
+        self._strength = np.float32(1)
+        if choose_strength and isinstance(job.noise, Auto) and frames.sigma is None:
+            self._strength = self._best_strength()
+
+    def restored(self, number: Any) -> AnyArray:
+        described, job = self._described(number), self._job
+        alone = self._denoised(job, described, self._strength)
+        others = self.others(number, described)
+        mean, count, trust = to_host_like(described.image, merged(described.image, alone, others))
+        together = self._denoised(job, described._replace(image=mean), self._strength / count**0.5)
+        return finished(
+            job, _item(self._frames, number), described, alone + trust * (together - alone)
+        )
+
+    def target(self, number: int) -> AnyArray:
+        """What the other frames show in place of this one. Where none agrees, it is denoised."""
+        described = self._described(number)
+        alone, others = (
+            self._denoised(self._job, described, self._strength),
+            self.others(number, described),
+        )
+        weight, change = map(np.asarray, others)
+        lacking = np.maximum(1 - weight, 0)
+        mean = described.image + (change + lacking * (alone - described.image)) / (weight + lacking)
+        return finished(self._job, _item(self._frames, number), described, mean)
+
+    def others(self, number: Any, described: Description) -> Others:
+        """The sums over the frames that are nearest in time."""
+        own, length = Frame.of(described), min(_WINDOW, self._count)
+        first = namespace(number).clip(number - length // 2, 0, self._count - length)
+        noise = (
+            namespace(self._strength).maximum(self._strength, 1),
+            described.correlation,
+            described.curves,
+        )
+
+        def add(sums: Others, step: Any) -> tuple[Others, None]:
+            other = first + step + (first + step >= number)
+            return with_other(sums, own, Frame.of(self._described(other)), *noise), None
+
+        sums = no_others(own, self._dtype)
+        if not self._on_host:
+            return jax.lax.scan(add, sums, jnp.arange(length - 1))[0]
+        return functools.reduce(lambda sums, step: add(sums, step)[0], range(length - 1), sums)
+
+    def _describe(self, number: Any) -> Description:
+        return describe_noise(self._job.noise, _item(self._frames, number))
+
+    def _denoised(self, job: Job, described: Description, factor: Any) -> AnyArray:
+        out = cpu.aligned_empty(described.image.shape, self._dtype) if self._on_host else None
+        if described.white_sigma is not None:
+            described = described._replace(white_sigma=factor * described.white_sigma)
+        result = denoise_described(job, described.stronger(factor), None, out)
+        return to_host_like(described.image, result)
+
+    def _best_strength(self) -> Any:
+        """The one with which a frame best predicts the others, whose noise is unrelated to it."""
+        described = self._described(self._count // 2)
+        others = to_host_like(described.image, self.others(self._count // 2, described))
+        side = round(_TRIAL_PIXELS ** (1 / (described.image.ndim - 1)))
+        starts = [max(n - side, 0) // 2 for n in described.image.shape[1:]]
+        middle = (slice(None), *[slice(start, start + side) for start in starts])
+        valid = None if described.valid is None else described.valid[middle]
+        trial = described._replace(image=described.image[middle], valid=valid)
+        weight, change = (x[middle] for x in others)
+        job, xp = dataclasses.replace(self._job, strength=None), namespace(weight)
+        unit = xp.maximum(xp.max(trial.sigma), 1e-30)
+
+        def error(strength: Any) -> Any:
+            """The weighted squared error against the others, less what is the same for any."""
+            removed = (trial.image - self._denoised(job, trial, strength)) / unit
+            return xp.mean(removed * (weight * removed + 2 * change / unit))
+
+        errors = (
+            np.array(list(map(error, _STRENGTHS)))
+            if self._on_host
+            else jax.lax.map(error, _STRENGTHS)
+        )
+        # Where much moves, the frames that are left favour a blur.
+        is_still = weight.mean() > 0.6 * (min(_WINDOW, self._count) - 1)
+        return xp.asarray(_STRENGTHS)[xp.where(is_still, xp.argmin(errors), 0)]
+
+
+def _item(frames: Item, number: Any) -> Item:
+    return jax.tree.map(operator.itemgetter(number), frames)
