@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxshrink.denoisers import Denoiser
-from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel, minding_mosaics
+from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel, OfFrames, minding_mosaics
 from jaxshrink.pretrained import for_data, for_uneven_noise, noise_model
 from jaxshrink.runtime import (
     Input,
@@ -124,7 +124,7 @@ def estimate_noise(
     given = given if given.on_host else given.for_device()
     if frames > 1:
         stack = jax.tree.map(lambda x: x[:, *[0] * (len(given.layout.batch) - 1)], given.batch())
-        return cast(Measured, noise_of_frames(noise_model("auto"), stack))
+        return cast(OfFrames, noise_of_frames(noise_model("auto"), stack)).measured
     [(_, item)] = given.items()
     return cast(Estimating, noise_model("auto")).measure(*fill_missing(item.image, item.valid))
 

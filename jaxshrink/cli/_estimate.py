@@ -19,8 +19,9 @@ class Estimate(FileOptions, PresentNoiseOptions):
     """Files and folders."""
 
     def run(self) -> int:
-        from jaxshrink.cli.files._findings import find, summary
+        from jaxshrink.cli.files._findings import find, find_in_frames, summary
         from jaxshrink.cli.files._planes import units
+        from jaxshrink.cli.files._stacks import exposures
         from jaxshrink.cli.files._targets import expand
         from jaxshrink.noise import Measured
 
@@ -31,11 +32,13 @@ class Estimate(FileOptions, PresentNoiseOptions):
         noise, failed = self.noise_model(), False
         for path in [path for source in self.inputs for path in expand(source)]:
             try:
-                found = [
-                    find(noise, unit, None)
-                    for picture in self.read(path)
-                    for unit in units(picture, self.is_volume(picture))
-                ]
+                pictures, found = list(map(self.masked, self.read(path))), []
+                for picture, axis in zip(pictures, self.frame_axis(pictures), strict=True):
+                    parts = list(units(picture, self.is_volume(picture)))
+                    if axis is None:
+                        found += [find(noise, unit, None) for unit in parts]
+                    else:
+                        found += [find_in_frames(noise, x, None) for x in exposures(parts, axis)]
                 _terminal.say(f"{path}: {summary(found)}")
                 uneven = [k for k, f in enumerate(found) if isinstance(f.noise, Measured)]
                 for k in uneven[:_TABLES]:

@@ -18,6 +18,10 @@ class FileOptions:
     """Treat a stack's depth axis as a third dimension. For NIfTI, that is the default."""
     slices: bool = False
     """Treat a NIfTI volume as a stack of separate images."""
+    frames: bool = False
+    """Treat a stack as exposures of one scene, along its time axis if it has one."""
+    mask: Path | None = None
+    """An image of the same size. Where it is 0, pixels are ignored and stay as they are."""
     channel_axis: int | None = None
     """For .npy: the channel axis. By default the last of three or more, if it is 1 to 4 long."""
     max_pixels: int = 2**31
@@ -31,6 +35,23 @@ class FileOptions:
         from jaxshrink.formats import read_image
 
         return read_image(path, max_pixels=self.max_pixels, channel_axis=self.channel_axis)
+
+    def masked(self, picture: "Picture") -> "Picture":
+        """The picture with --mask's pixels marked as missing. It shares the pixels."""
+        if self.mask is None:
+            return picture
+        from jaxshrink.cli.files._mask import with_mask
+
+        return with_mask(picture, self.read(self.mask)[0], self.mask)
+
+    def frame_axis(self, pictures: "list[Picture]") -> list[int | None]:
+        """For each picture, the axis of its stack that --frames runs along, if it has one."""
+        from jaxshrink.cli.files._stacks import frame_axis
+
+        axes = [frame_axis(p, self.is_volume(p)) if self.frames else None for p in pictures]
+        if self.frames and all(axis is None for axis in axes):
+            raise ValueError("--frames needs a stack of images of one size; leave it out")
+        return axes
 
     def is_volume(self, picture: "Picture") -> bool:
         return self.volume or (picture.volume and not self.slices)

@@ -14,7 +14,8 @@ from jaxshrink.data import random_crop
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._captures import FoundNoise, find_noise
 from jaxshrink.fitting._examples import Example, Examples
-from jaxshrink.fitting._fit import TOLERANCE, checked_steps, is_large, starting_model
+from jaxshrink.fitting._fit import TOLERANCE, checked_steps, fit, is_large, starting_model
+from jaxshrink.fitting._frames import frames_and_targets
 from jaxshrink.fitting._held_out import no_worse
 from jaxshrink.fitting._images import Images, LazyImages, warn_if_signals
 from jaxshrink.fitting._objective import Objective
@@ -42,6 +43,7 @@ def fit_blind(
     key: Array,
     channel_axis: int | None = None,
     spatial_dims: int | None = None,
+    frame_axis: int | None = None,
     noise: str | NoiseModel = "auto",
     steps: int | None = None,
     learning_rate: float = 1e-4,
@@ -61,14 +63,33 @@ def fit_blind(
         key: fixes the random probes.
         channel_axis: the channel axis of each image.
         spatial_dims: 1 for signals and 3 for volumes, as in `fit`.
+        frame_axis: `images` is one stack of exposures along this axis, or a list of stacks. The
+            other frames are then each frame's target, in place of Stein's estimate.
         noise: the noise model, as in `denoise`.
         steps: the most steps to take; by default 200.
         learning_rate: Adam's peak rate, for a large model.
         progress: called with the step and its loss.
 
     Returns:
-        As `fit`. The losses estimate the mean squared error.
+        As `fit`. The losses estimate the mean squared error; with frames they include the
+        targets' noise.
     """
+    if frame_axis is not None:
+        axes = {"channel_axis": channel_axis, "spatial_dims": spatial_dims}
+        pairs = frames_and_targets(model, images, sigma, noise_model(noise), frame_axis, axes)
+        return fit(
+            model,
+            pairs.targets,
+            noisy=pairs.frames,
+            sigmas=pairs.sigmas,
+            key=key,
+            channel_axis=0,
+            spatial_dims=pairs.frames[0].ndim - 1,
+            noise=noise,
+            steps=200 if steps is None else steps,
+            learning_rate=learning_rate,
+            progress=progress,
+        )
     data, seed = Images(images, channel_axis, spatial_dims), key_data(key)
     # One image is the usual input here, so only a long and narrow one is in doubt.
     warn_if_signals(images, channel_axis, spatial_dims, least_aspect=4)

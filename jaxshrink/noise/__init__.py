@@ -2,7 +2,7 @@
 
 # The names that are not in `__all__` are for the other packages, and not public.
 from jaxshrink.noise._correlated import Correlated, autocorrelation, noise_with_correlation
-from jaxshrink.noise._measured import Auto, Camera, Estimating, Measured, profile_of
+from jaxshrink.noise._measured import Auto, Camera, Estimating, Measured, OfFrames, profile_of
 from jaxshrink.noise._models import Description, Gaussian, NoiseModel, Speckle, describe, for_frames
 from jaxshrink.noise._poisson import Poisson
 from jaxshrink.noise._profile import HALO, Curves, along_curve

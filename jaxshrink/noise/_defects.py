@@ -31,7 +31,7 @@ class Defects(NamedTuple):
         if xp is np:
             return Defects() if is_drawn else self
         assert outliers is not None
-        never = Outliers(np.inf, False, np.nan, np.nan)
+        never = Outliers(np.inf, 0, False, np.nan, np.nan)
         outliers = jax.tree.map(functools.partial(xp.where, is_drawn), never, outliers)
         return self._replace(outliers=outliers, stripes=xp.where(is_drawn, 0, self.stripes))
 

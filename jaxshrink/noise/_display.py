@@ -34,6 +34,8 @@ def _in_words(defects: Defects | None) -> Iterator[str]:
         return
     if defects.outliers is not None and defects.outlier_share:
         yield f"with outliers in {float(100 * defects.outlier_share):.2g} % of the pixels"
+    if defects.blank is not None and not np.isnan(defects.blank).any():
+        yield "beside a blank background"
     if defects.stripes is not None:
         for name, sigmas in zip(("row", "column"), defects.stripes, strict=True):
             if sigmas.any():

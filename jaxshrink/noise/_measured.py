@@ -219,14 +219,15 @@ class Estimating(NoiseModel):
             sigma, found.is_white, found.profile, mosaic, defects.unless(found.is_drawn)
         )
 
-    def _for_frames(self, pairs: Pairs) -> Measured:
-        """What one frame shows, with the spectrum of the frames' differences unless they move."""
+    def _for_frames(self, pairs: Pairs) -> "OfFrames":
+        """What one frame shows, with the spectrum of the frames' differences."""
         (image, valid), (following, also_valid) = pairs[len(pairs) // 2]
         single = self.measure(image, valid)
         if single._profile is None:  # A difference is then measured as one frame is.
             change = (image.astype(working_dtype(image.dtype)) - following) / 2**0.5
             other = self.measure(change, None if valid is None else valid & also_valid)
-            return _either((other.sigma > 0) & (other.sigma < single.sigma), other, single)
+            is_trusted = (other.sigma > 0) & (other.sigma < 1.1 * single.sigma)
+            return OfFrames(_either(is_trusted, other, single), is_trusted, self)
 
         def sample(image: Any, valid: Any) -> Sample:
             described = single._describe(image, None, valid)
@@ -234,14 +235,26 @@ class Estimating(NoiseModel):
 
         samples = [(sample(*first), sample(*second)) for first, second in pairs]
         found = to_host_like(image, from_differences(single._profile, samples))
-        changes = {
-            "_white_sigma": found.white_sigma,
-            "_white": found.is_white,
-            "_profile": found.profile,
-        }
-        return _either(
-            found.is_trusted & (single.sigma > 0), dataclasses.replace(single, **changes), single
+        is_trusted = found.is_trusted & (single.sigma > 0)
+        both = dataclasses.replace(
+            single, _white_sigma=found.white_sigma, _white=found.is_white, _profile=found.profile
         )
+        return OfFrames(_either(is_trusted, both, single), is_trusted, self)
+
+
+@dataclasses.dataclass(frozen=True)
+class OfFrames(NoiseModel):
+    """The noise of a stack. If the scene moves too much to show it, each frame's is estimated."""
+
+    measured: Measured
+    holds_for_all: Any
+    estimator: Estimating
+
+    def _describe(self, image: Any, sigma: Any, valid: Any) -> Description:
+        measured = self.measured
+        if is_traced(self.holds_for_all) or not self.holds_for_all:
+            measured = _either(self.holds_for_all, measured, self.estimator.measure(image, valid))
+        return measured._describe(image, sigma, valid)
 
 
 def _either(condition: Any, if_true: Measured, if_false: Measured) -> Measured:

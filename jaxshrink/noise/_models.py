@@ -35,6 +35,9 @@ class Description(NamedTuple):
         """Whether it is other than white noise with one level for each channel."""
         return self.correlation is not None or any(n > 1 for n in jnp.shape(self.sigma)[1:])
 
+    def as_white(self) -> "Description":
+        return self._replace(sigma=self.white_sigma, correlation=None, curves=None)
+
     def then(self, finish: Callable[[Any], Any] | None) -> "Description":
         """With a further step on the way back to the caller's image."""
         first = self.invert

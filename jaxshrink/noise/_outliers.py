@@ -21,14 +21,15 @@ _SORTING_NETWORK = "02 13 46 57 04 15 26 37 01 23 45 67 24 35 14 36 12 34 56"
 # A point that is 1.1 pixels wide at half its height lifts its sides by this share of that height.
 _LEAST_SPREAD = 0.08
 _SIDE, _WINDOWS, _STRIP_PIXELS = 16, 144, 2**18
-# Outliers are frequent above this share of the pixels.
-_FREQUENT = 0.002
+# Shares of the pixels: of those beyond 4 σ on each side, of lone ones, and of impulses.
+_HEAVY_TAIL, _MANY, _IMPULSES = 0.001, 0.0005, 0.003
 
 
 class Outliers(NamedTuple):
     """A rule that finds them. Its fields are arrays that broadcast against (channels, y, x)."""
 
     limit: Any  # how far a pixel may lie from its neighbours' median; infinite for no outliers
+    sigma: Any  # of the noise in the other pixels
     are_frequent: Any  # whether they are so many that some are neighbours
     low: Any  # the values at which impulses sit, or NaN
     high: Any
@@ -42,41 +43,39 @@ def find_outliers(image: Any) -> Outliers:
     windows = _constant(windows.reshape(len(image), -1, _SIDE, _SIDE))
     x, neighbours = windows[..., 2:-2, 2:-2], _shifted(windows)
 
-    # Each window's σ. Outliers show most clearly in the quieter half of the windows.
-    sizes = abs(x - _middle_of_four(neighbours[:4])).reshape(*x.shape[:2], -1)
-    sigmas = 1.3 * xp.median(sizes, -1)[..., None, None]
-    sigma = _quantile(sigmas, sigmas > 0, 0.35)
-    quiet = (sigmas > 0) & (sigmas <= _quantile(sigmas, sigmas > 0, 0.6))
-    levels = _middle_of_four(neighbours[:4]).mean((2, 3), keepdims=True)
-    span = _quantile(levels, sigmas >= 0, 0.98) - _quantile(levels, sigmas >= 0, 0.02)
+    smooth = _middle_of_four(neighbours[:4])
+    low_end, high_end = xp.quantile(smooth, np.array([0.01, 0.99]), (1, 2, 3), keepdims=True)
+    span = high_end - low_end
+
+    # Each window's σ. Outliers show most clearly in the quieter windows.
+    sigmas = 1.3 * xp.median(abs(x - smooth), (2, 3), keepdims=True)
+    least, sigma, middle, most = (_quantile(sigmas, share) for share in (0.15, 0.35, 0.5, 0.6))
+    quiet = (sigmas > 0) & (sigmas <= most)
 
     def share(found: Any) -> Any:
         return xp.sum(found & quiet) / xp.maximum(quiet.sum() * x[0, 0].size, 1)
 
     nowhere = np.full((), np.nan, dtype)
-    change = _replaced(x, neighbours, Outliers(4 * sigmas, np.True_, nowhere, nowhere)) - x
+    change = _replaced(x, neighbours, Outliers(4 * sigmas, sigmas, np.True_, nowhere, nowhere)) - x
     too_high, too_low = share(change < 0), share(change > 0)
     far_limit = xp.maximum(7 * sigma, 0.25 * span)
-    far = abs(change) > far_limit
+    strict = Outliers(xp.maximum(far_limit, 7 * sigmas), sigmas, np.False_, nowhere, nowhere)
+    far = _replaced(x, neighbours, strict) != x
     ends = [end.astype(dtype) for end in (_constant(image).min(), _constant(image).max())]
-    low, high = (xp.where(share(far & (x == end)) > _FREQUENT, end, nowhere) for end in ends)
+    low, high = (xp.where(share(far & (x == end)) > _IMPULSES, end, nowhere) for end in ends)
 
     # A clean picture's fine detail has heavy tails too, but no level that most windows share.
-    is_even = xp.all(
-        (sigma > span / 250)
-        & (_quantile(sigmas, sigmas > 0, 0.5) < 1.3 * _quantile(sigmas, sigmas > 0, 0.15))
-    )
-    has_heavy_tails = is_even & (xp.minimum(too_high, too_low) > _FREQUENT / 2)
+    is_even = xp.all((sigma > span / 250) & (middle < 1.3 * least))
+    has_heavy_tails = is_even & (xp.minimum(too_high, too_low) > _HEAVY_TAIL)
     # Photons make one tail heavy, and thin out with height. Hot pixels stand apart from the noise.
-    are_photons = too_high > 2 * share(far) + 3 * too_low + _FREQUENT / 2
-    are_many = ~are_photons & (share(far) > _FREQUENT / 5)
+    are_photons = too_high > 2 * share(abs(change) > far_limit) + 3 * too_low + _HEAVY_TAIL
+    are_many = ~are_photons & (share(far) > _MANY)
     # A few points may as well be the scene's, unless they are far beyond its contrast.
-    limit = xp.where(
-        are_many, far_limit, xp.maximum(xp.where(are_photons, 30, 8) * sigma, 0.8 * span)
-    )
-    limit = xp.where(has_heavy_tails, 2.5 * sigma, xp.where(sigma > 0, limit, np.inf))
-    are_frequent = has_heavy_tails | (are_many & (share(far) > _FREQUENT))
-    return Outliers(limit[:, 0].astype(dtype), are_frequent, low, high)
+    limit = xp.maximum(xp.where(are_photons, 30, 8) * sigma, 0.7 * span)
+    limit = xp.where(has_heavy_tails, 2.5 * sigma, xp.where(are_many, far_limit, limit))
+    limit = xp.where(sigma > 0, limit, np.inf).astype(dtype)
+    are_frequent = has_heavy_tails | (are_many & (share(far) > _IMPULSES))
+    return Outliers(limit[:, 0], sigma[:, 0].astype(dtype), are_frequent, low, high)
 
 
 def without_outliers(image: Any, rule: Outliers) -> Any:
@@ -102,7 +101,8 @@ def _one_pass(image: Any, rule: Outliers) -> Any:
         x = strip[:, 2:-2, 2:-2]
         c, y, z = np.nonzero(_stands_out(x, _shifted(strip)[:4], rule))
         neighbours = [strip[c, y + 2 + dy, z + 2 + dz] for dy, dz in _OFFSETS]
-        new = _replaced(x[c, y, z], neighbours, rule._replace(limit=rule.limit[c, 0, 0]))
+        by_pixel = rule._replace(limit=rule.limit[c, 0, 0], sigma=rule.sigma[c, 0, 0])
+        new = _replaced(x[c, y, z], neighbours, by_pixel)
         if (new != x[c, y, z]).any():
             result = image.astype(dtype) if result is image else result
             result[c, top + y, z] = new
@@ -125,7 +125,7 @@ def _replaced(x: Any, neighbours: Sequence[Any], rule: Outliers) -> Any:
     sign, height = xp.sign(x - median), abs(x - median)
 
     lift = sign * (_middle_of_four(neighbours[:4]) - _middle_of_four(neighbours[8:]))
-    is_point = lift > _LEAST_SPREAD * height + xp.where(rule.are_frequent, rule.limit / 5, 0)
+    is_point = lift > _LEAST_SPREAD * height + xp.where(rule.are_frequent, 1.3, 0) * rule.sigma
     is_like = [sign * (neighbour - median) > height / 2 for neighbour in neighbours[:8]]
     on_a_line = xp.stack([is_like[k] & is_like[k + 1] for k in (0, 2, 4, 6)]).any(0)
     has_company = xp.where(rule.are_frequent, on_a_line, xp.stack(is_like).any(0))
@@ -147,9 +147,9 @@ def _middle_of_four(values: Sequence[Any]) -> Any:
     return (lower + xp.minimum(xp.maximum(a, b), xp.maximum(c, d))) / 2
 
 
-def _quantile(x: Any, counted: Any, share: float) -> Any:
-    """Over the windows of each channel, which are the second axis. 0 if none is counted."""
-    xp = namespace(x)
+def _quantile(x: Any, share: float) -> Any:
+    """Of each channel's positive values along the second axis. 0 if it has none."""
+    xp, counted = namespace(x), x > 0
     rank = (share * (counted.sum(1, keepdims=True) - 1)).round().astype(int)
     found = xp.take_along_axis(xp.sort(xp.where(counted, x, np.inf), 1), xp.maximum(rank, 0), 1)
     return xp.where(counted.any(1, keepdims=True), found, 0)

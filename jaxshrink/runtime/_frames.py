@@ -28,7 +28,8 @@ from jaxshrink.runtime._restore import Job, denoise_described, finished, restore
 # How many frames help one another, and how many pairs of them show the noise.
 _WINDOW, _PAIRS = 17, 3
 # The factors on the noise's level that are tried, on this many pixels of the middle frame.
-_STRENGTHS, _TRIAL_PIXELS = np.float32([1, 0.8, 1.25, 1.6, 2.1]), 256**2
+_STRENGTHS, _TRIAL_PIXELS = np.array([1, 0.8, 1.25, 1.6, 2.1], np.float32), 256**2
+_STILL_SHARE = 0.6
 
 
 @explain_memory_errors("pass a smaller tile, such as tile=256, or smaller frames")
@@ -84,7 +85,7 @@ class Stack:
         self._job = dataclasses.replace(job, noise=noise_of_frames(job.noise, frames))
         self._described: Callable[[Any], Description] = self._describe
         if self._on_host:
-            self._described = functools.lru_cache(_WINDOW + 1)(self._describe)
+            self._described = functools.lru_cache(2 * _WINDOW)(self._describe)
         self._strength = np.float32(1)
         if choose_strength and isinstance(job.noise, Auto) and frames.sigma is None:
             self._strength = self._best_strength()
@@ -113,17 +114,26 @@ class Stack:
 
     def others(self, number: Any, described: Description) -> Others:
         """The sums over the frames that are nearest in time."""
-        own, length = Frame.of(described), min(_WINDOW, self._count)
-        first = namespace(number).clip(number - length // 2, 0, self._count - length)
-        noise = (
-            namespace(self._strength).maximum(self._strength, 1),
-            described.correlation,
-            described.curves,
+        if not is_traced(described.white):
+            return self._others(number, described, lambda described: described)
+        white, as_it_is = Description.as_white, lambda described: described
+        branches = (
+            functools.partial(self._others, number, described, v) for v in (white, as_it_is)
         )
+        return jax.lax.cond(described.white, *branches)
+
+    def _others(
+        self, number: Any, described: Description, view: Callable[[Description], Description]
+    ) -> Others:
+        described, length = view(described), min(_WINDOW, self._count)
+        first = namespace(number).clip(number - length // 2, 0, self._count - length)
+        strength, own = namespace(self._strength).maximum(self._strength, 1), Frame.of(described)
 
         def add(sums: Others, step: Any) -> tuple[Others, None]:
-            other = first + step + (first + step >= number)
-            return with_other(sums, own, Frame.of(self._described(other)), *noise), None
+            other = Frame.of(view(self._described(first + step + (first + step >= number))))
+            return with_other(
+                sums, own, other, strength, described.correlation, described.curves
+            ), None
 
         sums = no_others(own, self._dtype)
         if not self._on_host:
@@ -164,7 +174,7 @@ class Stack:
             else jax.lax.map(error, _STRENGTHS)
         )
         # Where much moves, the frames that are left favour a blur.
-        is_still = weight.mean() > 0.6 * (min(_WINDOW, self._count) - 1)
+        is_still = weight.mean() > _STILL_SHARE * (min(_WINDOW, self._count) - 1)
         return xp.asarray(_STRENGTHS)[xp.where(is_still, xp.argmin(errors), 0)]
 
 

@@ -121,8 +121,7 @@ def _with_suitable_denoiser(
         return denoise(for_uneven if described.is_uneven else job.model, described)
 
     def as_white() -> AnyArray:
-        white = described._replace(sigma=described.white_sigma, correlation=None, curves=None)
-        return denoise(job.model, white)
+        return denoise(job.model, described.as_white())
 
     def as_uneven() -> AnyArray:
         return denoise(for_uneven, described)

@@ -88,3 +88,11 @@ def test_own_data(data, tmp_path, monkeypatch):
     rows = by_name(tmp_path / "own-data.md")
     assert list(rows) == ["Lab", "Scope", "mean"]
     assert all(row["gain"] > 1 for row in rows.values())
+
+
+def test_instruments(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(module("instruments"), "METHOD", js.load("garrote", levels=2))
+    run("instruments", tmp_path, "--data", data)
+    [row] = table(tmp_path / "instruments-test.md")
+    assert row["its stack"] > row["one frame"] + 1 > row["noisy"] + 2
+    assert_drawn(tmp_path, "instruments-test")

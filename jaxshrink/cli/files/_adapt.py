@@ -8,7 +8,8 @@ import numpy as np
 import jaxshrink as js
 from jaxshrink.cli.files._findings import Finding
 from jaxshrink.cli.files._planes import Unit, middle
-from jaxshrink.noise import Measured
+from jaxshrink.cli.files._stacks import Exposures
+from jaxshrink.noise import Measured, NoiseModel
 from jaxshrink.pretrained import Method
 
 _SIDE, _PLANES, _LEAST_REACH = 768, 4, 8
@@ -24,6 +25,16 @@ def adapted(method: Method | None, parts: list[tuple[Unit, Finding]]) -> js.Deno
     start: Any = method
     key = jax.random.key(0)
     return js.fit_blind(start, crops, sigma=sigmas, noise=noise, key=key, channel_axis=0).denoiser
+
+
+def adapted_to_frames(
+    method: Any, frames: Exposures, noise: NoiseModel, sigma: float | None
+) -> js.Denoiser:
+    """The method, fitted so that each frame predicts the others."""
+    if frames.valid() is not None:
+        raise ValueError("--adapt with --frames needs frames without missing pixels; leave it out")
+    crops, key = middle(frames.values(), _SIDE), jax.random.key(0)
+    return js.fit_blind(method, crops, sigma=sigma, noise=noise, key=key, **frames.axes).denoiser
 
 
 def _without_gaps(unit: Unit) -> np.ndarray:

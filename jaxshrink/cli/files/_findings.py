@@ -1,11 +1,13 @@
 """What is known of each unit's noise, and how the commands say it."""
 
+import re
 from typing import NamedTuple
 
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
 from jaxshrink.cli.files._planes import Unit
-from jaxshrink.noise import Auto, Gaussian, Measured, NoiseModel
+from jaxshrink.cli.files._stacks import Exposures
+from jaxshrink.noise import Auto, Gaussian, Measured, NoiseModel, minding_mosaics
 from jaxshrink.runtime import noise_parameters
 
 
@@ -23,12 +25,23 @@ def find(noise: NoiseModel, unit: Unit, sigma: float | None) -> Finding:
     values, valid = unit.values(), unit.valid()
     with enable_x64(unit.needs_doubles):
         if not isinstance(noise, Auto) or sigma is not None:
-            parameters = noise_parameters(noise, values, sigma, mask=valid)
+            parameters = noise_parameters(minding_mosaics(noise), values, sigma, mask=valid)
             noise = Gaussian() if isinstance(noise, Auto) else noise
             return Finding(parameters, noise, parameters.get("sigma", sigma))
         found = js.estimate_noise(values, channel_axis=0, spatial_dims=values.ndim - 1, mask=valid)
+    return _finding(found)
+
+
+def find_in_frames(noise: NoiseModel, frames: Exposures, sigma: float | None) -> Finding:
+    if not isinstance(noise, Auto) or sigma is not None:
+        return find(noise, frames.units[len(frames.units) // 2], sigma)
+    with enable_x64(frames.needs_doubles):
+        return _finding(js.estimate_noise(frames.values(), mask=frames.valid(), **frames.axes))
+
+
+def _finding(found: Measured) -> Finding:
     sigma = float(found.sigma)
-    if found.kind == "white":
+    if found.kind in ("white", "absent"):
         return Finding({"sigma": sigma}, Gaussian(), sigma)
     return Finding({"sigma": sigma}, found, None)
 
@@ -44,5 +57,10 @@ def summary(findings: list[Finding]) -> str:
 
 
 def kinds(findings: list[Finding]) -> str:
-    words = [f.noise.kind if isinstance(f.noise, Measured) else "white" for f in findings]
-    return "the noise is " + ", or ".join(dict.fromkeys(words))
+    """Of many slices, each kind is named once, with the first slice's figures."""
+    words: dict[str, str] = {}
+    for finding in findings:
+        plain = "absent" if finding.sigma == 0 else "white"
+        kind = finding.noise.kind if isinstance(finding.noise, Measured) else plain
+        words.setdefault(re.sub(r"\d[\d.e+-]*", "", kind), kind)
+    return "the noise is " + ", or ".join(words.values())

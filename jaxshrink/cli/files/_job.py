@@ -10,12 +10,13 @@ import numpy as np
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
 from jaxshrink.cli._file_options import DenoiseOptions
-from jaxshrink.cli.files._adapt import adapted
-from jaxshrink.cli.files._findings import Finding, find, kinds, summary
+from jaxshrink.cli.files._adapt import adapted, adapted_to_frames
+from jaxshrink.cli.files._findings import Finding, find, find_in_frames, kinds, summary
 from jaxshrink.cli.files._planes import Unit, units
 from jaxshrink.cli.files._rounding import RoundingCheck
+from jaxshrink.cli.files._stacks import Exposures, exposures
 from jaxshrink.cli.files._targets import comparison_path
-from jaxshrink.formats import Picture, as_floats, check_writable, write_image
+from jaxshrink.formats import as_floats, check_writable, write_image
 from jaxshrink.noise import NoiseModel
 from jaxshrink.pretrained import Method, for_data
 from jaxshrink.runtime import checked_sigma, noise_parameters
@@ -57,7 +58,13 @@ class Job:
         original = pictures[0] if options.compare else None
         pictures = [dataclasses.replace(p, pixels=np.array(p.pixels)) for p in pictures]
         rounding, drawing = RoundingCheck(), None
-        found = [finding for p in pictures for finding in self._denoise_in_place(p, rounding)]
+        found = []
+        for picture, axis in zip(pictures, options.frame_axis(pictures), strict=True):
+            parts = list(units(options.masked(picture), options.is_volume(picture)))
+            if axis is None:
+                found += self._denoise_in_place(parts, rounding)
+            else:
+                found += [self._denoise_frames(x, rounding) for x in exposures(parts, axis)]
         if original is not None:
             from jaxshrink.cli.files._comparison import comparison  # It loads matplotlib.
 
@@ -74,9 +81,28 @@ class Job:
         warnings = [f"dropped {words}" for words in notes.dropped]
         return outcome, warnings + ([rounding.warning] if rounding.warning else [])
 
-    def _denoise_in_place(self, picture: Picture, rounding: RoundingCheck) -> list[Finding]:
+    def _denoise_frames(self, frames: Exposures, rounding: RoundingCheck) -> Finding:
+        options, method = self._options, self._method
+        finding = find_in_frames(self._noise, frames, options.sigma)
+        if options.adapt and finding.parameters.get("sigma") != 0:
+            method = adapted_to_frames(method, frames, self._noise, options.sigma)
+        with enable_x64(frames.needs_doubles):
+            results = js.denoise(
+                frames.values(),
+                options.sigma,
+                method=method,
+                noise=options.noise if options.noise == "auto" else self._noise,
+                strength=options.strength,
+                mask=frames.valid(),
+                **frames.axes,
+            )
+        for unit, exact in zip(frames.units, np.asarray(results), strict=True):
+            run = functools.partial(_run, unit, method, options.strength)
+            rounding.store(unit, exact, unit.valid(), None, run)
+        return finding
+
+    def _denoise_in_place(self, parts: list[Unit], rounding: RoundingCheck) -> list[Finding]:
         options = self._options
-        parts = list(units(picture, options.is_volume(picture)))
         found = [find(self._noise, unit, options.sigma) for unit in parts]
         fitted = _adapted_models(self._method, parts, found) if options.adapt else {}
         for unit, finding in zip(parts, found, strict=True):

@@ -50,14 +50,16 @@ class Picture:
             array, axes = array[..., None], axes + "S"
         spatial = [axes.index(a) for a in "YX" if a in axes]
         if volume:
-            depth = [i for i, a in enumerate(axes) if a == "Z"] or [
-                i for i, a in enumerate(axes) if a in "IQ"
-            ]
-            if not depth:
+            if (depth := self.depth_axis()) is None:
                 raise ValueError(f"its axes are {self.axes}, with no depth; leave out --volume")
-            spatial.insert(0, depth[-1])
+            spatial.insert(0, depth)
         last = [axes.index("S"), *spatial]
         return array.transpose([i for i in range(len(axes)) if i not in last] + last)
+
+    def depth_axis(self) -> int | None:
+        """Z, or else the innermost axis that the file does not name."""
+        named = [i for i, letter in enumerate(self.axes) if letter == "Z"]
+        return max(named or [i for i, a in enumerate(self.axes) if a in "IQ"], default=None)
 
     def without_alpha(self, samples: int) -> list[int]:
         return [i for i in range(samples) if i not in self.alpha]

@@ -26,7 +26,7 @@ _PEAKING = 1.3
 
 
 def corrected(
-    log_power: Cells, is_white: Array, features: Features, pixels: Array
+    log_power: Cells, log_sigma: Array, is_white: Array, features: Features, pixels: Array
 ) -> tuple[Cells, Array]:
     """The log power with the noise that was missed, and whether there was any."""
     energies, usable = _log_energies(features), features.usable
@@ -47,7 +47,10 @@ def corrected(
     missed = shape - jnp.where(is_white, 0, estimated)
     is_all_noise = jnp.all(is_noise | ~_IS_HIGH, (1, 2), keepdims=True)
     missed -= jnp.where(is_all_noise, 0, jnp.maximum(missed.mT, 0))
-    was_missed = jnp.any(is_noise & (missed > doubt))
+    # This starts from the finest cells, so it needs an estimate that is right there, and is flat.
+    finest = _excess(log_power, log_sigma, features)[:, _HIGH:, _HIGH:].mean((1, 2))
+    can_be_mended = (mean_of(finest**2, usable) < 0.45**2) & (jnp.ptp(log_power[0]) < 1.5)
+    was_missed = can_be_mended & jnp.any(is_noise & (missed > doubt))
 
     # At low frequencies the image hides the noise, which is taken to be separable there.
     excess = jnp.where(is_noise, jnp.maximum(shape - estimated, 0), 0)
@@ -59,12 +62,17 @@ def corrected(
 
 def misfit_share(log_power: Cells, log_sigma: Array, features: Features) -> Array:
     """The share of windows that hold noise of the estimated spectrum, but of another level."""
-    by_brightness = 2 * jnp.mean(jnp.sum(features.near * log_sigma, -1), 1)
-    excess = (_log_energies(features) - log_power)[:, 0] - by_brightness[:, None, None]
+    excess = _excess(log_power, log_sigma, features)
     weights = (CELL_SIZES > 4) / LOG_VARIANCE
     level = jnp.sum(weights * excess, (1, 2)) / weights.sum()
     scatter = jnp.sum(weights * (excess - level[:, None, None]) ** 2, (1, 2)) / (weights > 0).sum()
     return mean_of((scatter < 1.5) & (abs(level) > 2 * np.log(1.6)), features.usable)
+
+
+def _excess(log_power: Cells, log_sigma: Array, features: Features) -> Array:
+    """Each window's log energy in the brightness channel, over what the estimate expects there."""
+    by_brightness = 2 * jnp.mean(jnp.sum(features.near * log_sigma, -1), 1)
+    return (_log_energies(features) - log_power)[:, 0] - by_brightness[:, None, None]
 
 
 def _log_energies(features: Features) -> Float[Array, "windows channels groups groups"]:

@@ -42,7 +42,9 @@ def from_differences(single: Profile, pairs: list[tuple[Sample, Sample]]) -> Dif
 
     def log_cells(x: Array) -> Array:
         energies = cell_energies(opponent(x / unit)).swapaxes(0, 1)
-        return jnp.log(energies + 1e-4).reshape(len(usable), -1, GROUPS, GROUPS) - LOG_MEAN
+        return jnp.log(energies + 1e-4).reshape(len(usable), -1, GROUPS, GROUPS) - LOG_MEAN.astype(
+            x.dtype
+        )
 
     change, scene = log_cells(first - second), log_cells(first + second)
     activity = scene[:, 0, :3, :3].mean((1, 2))
@@ -50,12 +52,20 @@ def from_differences(single: Profile, pairs: list[tuple[Sample, Sample]]) -> Dif
     calm, busy = usable & (activity <= calm_below), usable & (activity >= busy_above)
     log_power = mean_of(change, calm)
 
-    weights = 1 / LOG_VARIANCE
+    weights = jnp.asarray(1 / LOG_VARIANCE, change.dtype)
     rest = (change - log_power)[:, 0]
     level = jnp.sum(weights * rest, (1, 2), keepdims=True) / weights.sum()
     scatter = mean_of(weights * (rest - level) ** 2, calm)[:3, :3].mean()
     is_one_scene = mean_of(scene - change, busy)[0, :2, :2].mean() > np.log(1.5)
-    is_trusted = is_one_scene & (scatter < _MOST_SCATTER**2) & (usable.sum() >= _FEWEST_WINDOWS)
+    # What moves changes the more, the more detail it has.
+    middling = usable & ~calm & ~busy
+    rise = [
+        mean_of(x[:, 0, :3, :3].mean((1, 2)), w) for x in (change, scene) for w in (calm, middling)
+    ]
+    is_still = rise[1] - rise[0] < 0.05 + 0.2 * (rise[3] - rise[2])
+    is_trusted = (
+        is_one_scene & is_still & (scatter < _MOST_SCATTER**2) & (usable.sum() >= _FEWEST_WINDOWS)
+    )
 
     kernels = kernels_for(log_power.astype(single.kernels.dtype))
     norm = jnp.sqrt(jnp.sum(kernels**2) / len(kernels))

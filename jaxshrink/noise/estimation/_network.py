@@ -113,7 +113,7 @@ def _estimate(weights: Weights, sample: Sample, pixels: Any) -> Estimate:
     log_power = jnp.clip(prediction.log_power, -16, 16).reshape(channels, GROUPS, GROUPS)
     log_sigma = jnp.clip(prediction.log_sigma, -4, 3)
     is_white = (prediction.white > 0) & jnp.all(abs(features.gains - 1) < 0.2)
-    log_power, was_missed = corrected(log_power, is_white, features, pixels)
+    log_power, was_missed = corrected(log_power, log_sigma, is_white, features, pixels)
 
     kernels = kernels_for(log_power)
     norm = jnp.sqrt(jnp.sum(kernels**2) / channels)
