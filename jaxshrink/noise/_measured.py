@@ -49,6 +49,7 @@ class Measured(NoiseModel):
     _mosaic: Any
     _defects: Defects | None = None
     _spectrum: Spectrum | None = None  # of a signal or a volume, in place of a profile
+    _margin: Any = None  # a factor on the profile's σ, for removing it
 
     @property
     def sigma(self) -> Any:
@@ -155,12 +156,14 @@ class Measured(NoiseModel):
             return white._replace(correlation=correlation, white_sigma=single, white=self._white)
         if (profile := self._profile) is None:
             return white
+        margin = 1 if self._margin is None else self._margin
+        factor = factor * margin
         single = factor * profile.single_sigma()[:, None, None]
         profile = profile.to_remove()
         return white._replace(
             sigma=factor * profile.sigma[:, None, None],
             correlation=profile.correlation(),
-            curves=profile.curves,
+            curves=profile.curves._replace(bias=profile.curves.bias / margin),
             white_sigma=xp.where(self._white, overall, single),
             white=self._white,
         )
@@ -215,9 +218,9 @@ class Estimating(NoiseModel):
                 "estimated, so some stays or detail is lost; pass a map of sigma, or denoise "
                 "parts of the image apart"
             )
-        return Measured(
-            sigma, found.is_white, found.profile, mosaic, defects.unless(found.is_drawn)
-        )
+        margin = None if xp is np and found.margin == 1 else found.margin
+        defects = defects.unless(found.is_drawn)
+        return Measured(sigma, found.is_white, found.profile, mosaic, defects, _margin=margin)
 
     def _for_frames(self, pairs: Pairs) -> "OfFrames":
         """What one frame shows, with the spectrum of the frames' differences."""

@@ -29,7 +29,7 @@ from jaxshrink.runtime._restore import Job, denoise_described, finished, restore
 _WINDOW, _PAIRS = 17, 3
 # The factors on the noise's level that are tried, on this many pixels of the middle frame.
 _STRENGTHS, _TRIAL_PIXELS = np.array([1, 0.8, 1.25, 1.6, 2.1], np.float32), 256**2
-_STILL_SHARE = 0.6
+_STILL_SHARES = (0.65, 0.4)
 
 
 @explain_memory_errors("pass a smaller tile, such as tile=256, or smaller frames")
@@ -85,17 +85,24 @@ class Stack:
         self._job = dataclasses.replace(job, noise=noise_of_frames(job.noise, frames))
         self._described: Callable[[Any], Description] = self._describe
         if self._on_host:
-            self._described = functools.lru_cache(2 * _WINDOW)(self._describe)
-        self._strength = np.float32(1)
+            recent = functools.lru_cache(_WINDOW + 2)(self._describe)
+            self._described = lambda number: recent(int(number))
+        # Factors on the noise's level, for a frame on its own and for the frames' mean.
+        self._strength = self._strength_of_mean = np.float32(1)
         if choose_strength and isinstance(job.noise, Auto) and frames.sigma is None:
-            self._strength = self._best_strength()
+            best, agreeing = self._best_strength()
+            # Where much moves, a blur predicts the other frames best, but is not what is wanted.
+            choices = (namespace(best).where(agreeing > least, best, 1) for least in _STILL_SHARES)
+            self._strength, self._strength_of_mean = choices
 
     def restored(self, number: Any) -> AnyArray:
         described, job = self._described(number), self._job
         alone = self._denoised(job, described, self._strength)
         others = self.others(number, described)
         mean, count, trust = to_host_like(described.image, merged(described.image, alone, others))
-        together = self._denoised(job, described._replace(image=mean), self._strength / count**0.5)
+        together = self._denoised(
+            job, described._replace(image=mean), self._strength_of_mean / count**0.5
+        )
         return finished(
             job, _item(self._frames, number), described, alone + trust * (together - alone)
         )
@@ -150,8 +157,11 @@ class Stack:
         result = denoise_described(job, described.stronger(factor), None, out)
         return to_host_like(described.image, result)
 
-    def _best_strength(self) -> Any:
-        """The one with which a frame best predicts the others, whose noise is unrelated to it."""
+    def _best_strength(self) -> tuple[Any, Any]:
+        """The one with which a frame best predicts the others, whose noise is unrelated to it.
+
+        The second result is the share of the others that agree with that frame.
+        """
         described = self._described(self._count // 2)
         others = to_host_like(described.image, self.others(self._count // 2, described))
         side = round(_TRIAL_PIXELS ** (1 / (described.image.ndim - 1)))
@@ -173,9 +183,8 @@ class Stack:
             if self._on_host
             else jax.lax.map(error, _STRENGTHS)
         )
-        # Where much moves, the frames that are left favour a blur.
-        is_still = weight.mean() > _STILL_SHARE * (min(_WINDOW, self._count) - 1)
-        return xp.asarray(_STRENGTHS)[xp.where(is_still, xp.argmin(errors), 0)]
+        agreeing = weight.mean() / (min(_WINDOW, self._count) - 1)
+        return xp.asarray(_STRENGTHS)[xp.argmin(errors)], agreeing
 
 
 def _item(frames: Item, number: Any) -> Item:

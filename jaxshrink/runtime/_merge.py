@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxshrink._arrays import AnyArray, pad_last, trim
 from jaxshrink.noise import HALO, Curves, Description
+from jaxshrink.runtime._align import drift, shifted
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._per_tile import to_opponent
 
@@ -21,7 +22,7 @@ _WIDE = {1: 255, 2: 31, 3: 11}
 _MEAN_LIMITS, _ENERGY_LIMITS = (3.5, 8.0), (4.5, 10.0)
 # It also falls with the energy that unseen motion adds, and with the share of the pixels that
 # disagree, nearby and in the whole frame.
-_MOTION_LIMITS, _NEARBY_LIMITS, _OVERALL_LIMITS = (0.25, 1.2), (0.35, 0.65), (0.5, 0.8)
+_MOTION_LIMITS, _NEARBY_LIMITS, _OVERALL_LIMITS = (0.25, 1.2), (0.35, 0.65), (0.3, 0.55)
 _OFFSET_LIMITS = (0.4, 1.0)  # A larger change of brightness is likely to be another scene.
 
 
@@ -59,9 +60,7 @@ def with_other(
     curves: Curves | None,
 ) -> Others:
     dtype, dims = sums.change.dtype, own.image.ndim - 1
-    image, masks = own.image.astype(dtype), [x for x in (own.valid, other.valid) if x is not None]
-    both = jnp.stack(masks).all(0) if masks else True
-    change = jnp.where(both, other.image.astype(dtype) - image, 0)
+    image = own.image.astype(dtype)
     sigma = strength * jnp.hypot(own.sigma, other.sigma)
     if curves is not None:
         sigma *= curves.sigma_map(pad_last(image, [(HALO, HALO)] * dims, "edge"))
@@ -69,6 +68,17 @@ def with_other(
 
     def in_noise_units(x: Array) -> Array:
         return to_opponent(jax.lax.stop_gradient(x) / sigma).clip(-1e3, 1e3)
+
+    theirs, both = other.image.astype(dtype), jnp.ones(image.shape, bool)
+    if other.valid is not None:
+        both &= other.valid
+    if dims == 2:
+        shift = drift(*(in_noise_units(_detail(x))[0] for x in (image, theirs)))
+        (theirs, inside), (both, _) = shifted(theirs, shift), shifted(both, shift)
+        both &= inside
+    if own.valid is not None:
+        both &= own.valid
+    change = jnp.where(both, theirs - image, 0)
 
     # A change of brightness over a wide area is taken off, and the frame still counts.
     # It is read where the scene is plain, as a star that twinkles says nothing of the sky.
@@ -88,9 +98,12 @@ def with_other(
 def _agreement(z: Array, activity: Array, correlation: Array | None) -> Array:
     """From 0 to 1: how much two frames' difference `z` looks like noise around each pixel."""
     sides, power = _SIDES[z.ndim - 1], _power(correlation)
-    weights = [_falling(_squared_mean(z, correlation, side), *_MEAN_LIMITS) for side in sides]
+    weights = [_falling(_squared_mean(z, correlation, sides[0]), *_MEAN_LIMITS)]
+    # What differs plainly is now left out, or the wider windows would reject all around it too.
+    rest = z * weights[0]
     for side in sides[1:]:
-        excess = _local_mean(jnp.mean(z**2, 0, keepdims=True), side)[0] / power - 1
+        weights.append(_falling(_squared_mean(rest, correlation, side), *_MEAN_LIMITS))
+        excess = _local_mean(jnp.mean(rest**2, 0, keepdims=True), side)[0] / power - 1
         weights.append(_falling(excess / _spread_of_energy(correlation, side, z), *_ENERGY_LIMITS))
     weights.append(_falling(_hidden_motion(z, activity, correlation), *_MOTION_LIMITS))
     # A copy of the frame brings no new noise to average.

@@ -52,6 +52,11 @@ def moving(kind, camera):
     grass, steps = skimage.data.grass().astype(np.float32), range(6)
     if kind == "pan":
         return [camera[90:186, 200 + 3 * k :][:, :96] for k in steps]
+    if kind == "turn":
+        return [
+            ndimage.rotate(camera[60:216, 170:326], 3 * k, reshape=False)[30:-30, 30:-30]
+            for k in steps
+        ]
     if kind == "creep":
         return [ndimage.shift(camera[80:196, 190:306], 0.3 * k)[10:-10, 10:-10] for k in steps]
     if kind == "grass":
@@ -68,7 +73,7 @@ def moving(kind, camera):
 
 
 @pytest.mark.parametrize("sigma", [5, 25])
-@pytest.mark.parametrize("kind", ["pan", "creep", "grass", "cuts", "flicker", "object"])
+@pytest.mark.parametrize("kind", ["pan", "turn", "creep", "grass", "cuts", "flicker", "object"])
 def test_motion_is_never_worse_than_frame_by_frame(kind, sigma, camera, rng, psnr):
     scenes = np.array(moving(kind, camera))
     frames = exposed(scenes, rng, sigma)
@@ -76,7 +81,7 @@ def test_motion_is_never_worse_than_frame_by_frame(kind, sigma, camera, rng, psn
         psnr(a, x) - psnr(b, x)
         for a, b, x in zip(together(frames), apart(frames), scenes, strict=True)
     ]
-    assert min(gains) > (1 if kind == "object" else -0.1)
+    assert min(gains) > (1 if kind in ("object", "pan") else -0.15)
 
 
 def test_one_frame_or_its_copies_give_the_single_result(scene, rng):

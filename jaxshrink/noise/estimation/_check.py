@@ -20,9 +20,10 @@ _MOST_SCATTER = 1.2
 # Only cells with one of the two highest groups of frequencies are free enough of the image.
 _HIGH = GROUPS - 2
 _IS_HIGH = np.maximum(*np.indices((GROUPS, GROUPS))) >= _HIGH
-_LEAST_EXCESS = 0.2
+_LEAST_EXCESS = 0.1
 # A band's power is measured at its middle, and a streak's is greatest at its lower end.
 _PEAKING = 1.3
+_USUAL_SKEW = (-0.25, 1.1)
 
 
 def corrected(
@@ -51,13 +52,14 @@ def corrected(
     finest = _excess(log_power, log_sigma, features)[:, _HIGH:, _HIGH:].mean((1, 2))
     can_be_mended = (mean_of(finest**2, usable) < 0.45**2) & (jnp.ptp(log_power[0]) < 1.5)
     was_missed = can_be_mended & jnp.any(is_noise & (missed > doubt))
+    is_raised = was_missed | (can_be_mended & ~is_white)
 
     # At low frequencies the image hides the noise, which is taken to be separable there.
     excess = jnp.where(is_noise, jnp.maximum(shape - estimated, 0), 0)
     by_column, by_row = excess[:, _HIGH:].max(1), excess[:, :, _HIGH:].max(2)
     common = excess[:, _HIGH:, _HIGH:].mean((1, 2), keepdims=True)
     added = jnp.maximum(by_row[:, :, None] + by_column[:, None, :] - common, 0)
-    return log_power + jnp.where(was_missed, _PEAKING * added, 0), was_missed
+    return log_power + jnp.where(is_raised, _PEAKING * added, 0), was_missed
 
 
 def misfit_share(log_power: Cells, log_sigma: Array, features: Features) -> Array:
@@ -67,6 +69,19 @@ def misfit_share(log_power: Cells, log_sigma: Array, features: Features) -> Arra
     level = jnp.sum(weights * excess, (1, 2)) / weights.sum()
     scatter = jnp.sum(weights * (excess - level[:, None, None]) ** 2, (1, 2)) / (weights > 0).sum()
     return mean_of((scatter < 1.5) & (abs(level) > 2 * np.log(1.6)), features.usable)
+
+
+def margin_for_skew(features: Features) -> Array:
+    """A factor on σ for grey noise that is more skewed than any that the denoisers have seen.
+
+    They take its long tail for detail. That of log-compressed speckle points down, and that of very
+    few photons up.
+    """
+    if len(features.gains) > 1:
+        return jnp.ones(())
+    skew = jnp.sinh(quantiles(features.statistics[:, 0, -1], features.usable, [0.5])[0]) / 2
+    beyond = jnp.maximum(_USUAL_SKEW[0] - skew, skew - _USUAL_SKEW[1])
+    return 1 + 0.3 * jnp.clip(beyond / 0.25, 0, 1)
 
 
 def _excess(log_power: Cells, log_sigma: Array, features: Features) -> Array:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import EXACT, AnyArray, namespace, to_host_like
 from jaxshrink.noise._profile import RADIUS, Curves, Profile, on_both_axes
-from jaxshrink.noise.estimation._check import corrected, misfit_share
+from jaxshrink.noise.estimation._check import corrected, margin_for_skew, misfit_share
 from jaxshrink.noise.estimation._features import (
     CENTRES,
     GROUPS,
@@ -39,6 +39,7 @@ class Estimate(NamedTuple):
     is_drawn: Any  # so that there is no noise at all
     blank: Any  # for each channel, the value of a background without noise, or NaN
     misfit: Any  # the share of the windows whose noise has another level than the profile's
+    margin: Any  # a factor on the profile's σ, for removing it
 
 
 def is_large_enough(image: AnyArray) -> bool:
@@ -58,7 +59,14 @@ def estimate_profile(networks: Networks, image: AnyArray, valid: AnyArray | None
     found = jax.tree.map(lambda *parts: xp.concatenate(list(map(xp.atleast_1d, parts))), *by_group)
     sigmas = found.profile.sigma
     is_white = found.is_white.all() & (sigmas.max() <= 1.2 * sigmas.min())
-    return Estimate(found.profile, is_white, found.is_drawn.all(), found.blank, found.misfit.max())
+    return Estimate(
+        found.profile,
+        is_white,
+        found.is_drawn.all(),
+        found.blank,
+        found.misfit.max(),
+        found.margin.mean(),
+    )
 
 
 class Prediction(NamedTuple):
@@ -126,6 +134,7 @@ def _estimate(weights: Weights, sample: Sample, pixels: Any) -> Estimate:
         is_drawn=regions.is_drawn,
         blank=regions.blank,
         misfit=jnp.where(too_little, 0, misfit_share(log_power, log_sigma, features)),
+        margin=margin_for_skew(features),
     )
 
 
