@@ -188,6 +188,7 @@ def test_noise_that_no_estimate_fits_gets_a_warning(scene, rng):
         js.estimate_noise(smooth + rng.normal(0, 10, scene.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taps", [np.ones(5), 0.7 ** np.arange(20)])
 def test_a_signals_correlated_noise(taps, rng, key):
     clean, noise = (
@@ -257,3 +258,14 @@ def test_all_of_it_under_jit_vmap_and_grad_and_in_any_units(scene, rng):
         (js.denoise(4 * batch - 64, method=SMALL) + 64) / 4, expected, atol=0.02
     )
     np.testing.assert_array_equal(js.denoise(batch, method=SMALL, strength=0), batch)
+
+
+def test_white_noise_on_photographs_stays_white(rng):
+    pictures = [
+        *js.dataset("embedded", "train", crop=256),
+        *js.dataset("embedded", "validation", crop=256),
+    ]
+    kinds = [
+        js.estimate_noise(x + rng.normal(0, s, x.shape)).kind for x in pictures for s in (15, 50)
+    ]
+    assert sum(not kind.startswith("white") for kind in kinds) <= 1

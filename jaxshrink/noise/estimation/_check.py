@@ -20,7 +20,9 @@ _MOST_SCATTER = 1.2
 # Only cells with one of the two highest groups of frequencies are free enough of the image.
 _HIGH = GROUPS - 2
 _IS_HIGH = np.maximum(*np.indices((GROUPS, GROUPS))) >= _HIGH
-_LEAST_EXCESS = 0.1
+# In log power: the least excess that counts, and how much more an undirected one needs.
+_LEAST_EXCESS, _UNDIRECTED = 0.1, 0.3
+_STEADY = 0.5  # The busy windows may have this share more of it.
 # A band's power is measured at its middle, and a streak's is greatest at its lower end.
 _PEAKING = 1.3
 _USUAL_SKEW = (-0.25, 1.1)
@@ -44,14 +46,17 @@ def corrected(
     estimated = log_power - log_power[:, -1:, -1:]
     independent_windows = jnp.minimum(quiet.sum(), pixels / (2 * SIDE**2))
     doubt = _LEAST_EXCESS + 3 * jnp.sqrt(variance / jnp.maximum(independent_windows, 1))
-    # Faint, even texture can pass for noise in some cells. It is alike along both axes, though.
+    # Faint, even texture can pass for noise in some cells. It is alike along both axes, though,
+    # and stronger in the busy windows than in the quiet ones.
     missed = shape - jnp.where(is_white, 0, estimated)
     is_all_noise = jnp.all(is_noise | ~_IS_HIGH, (1, 2), keepdims=True)
-    missed -= jnp.where(is_all_noise, 0, jnp.maximum(missed.mT, 0))
+    directed = missed - jnp.maximum(missed.mT, 0)
+    missed = jnp.maximum(directed, jnp.where(is_all_noise, missed - _UNDIRECTED, -jnp.inf))
+    is_steady = mean_of(shapes, usable & ~quiet) - shape < _STEADY * missed
     # This starts from the finest cells, so it needs an estimate that is right there, and is flat.
     finest = _excess(log_power, log_sigma, features)[:, _HIGH:, _HIGH:].mean((1, 2))
     can_be_mended = (mean_of(finest**2, usable) < 0.45**2) & (jnp.ptp(log_power[0]) < 1.5)
-    was_missed = can_be_mended & jnp.any(is_noise & (missed > doubt))
+    was_missed = can_be_mended & jnp.any((is_noise & is_steady & (missed > doubt))[0])
     is_raised = was_missed | (can_be_mended & ~is_white)
 
     # At low frequencies the image hides the noise, which is taken to be separable there.
