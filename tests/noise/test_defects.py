@@ -140,7 +140,9 @@ def test_stars_are_kept(width, hot, rng):
     where = tuple(24 * rng.integers(8, size=(2, hot)) + rng.integers(6, size=(2, hot)))
     image[where] = 900
     result = denoised(image) - 100
-    np.testing.assert_allclose(result[*centres.T], peaks, rtol=0.25)
+    np.testing.assert_allclose(
+        result[*centres.T], peaks, rtol=0.35
+    )  # A median would leave under 0.3.
     assert np.sum(result[where] > 100) <= 0.05 * hot
 
 

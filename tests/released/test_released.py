@@ -156,7 +156,7 @@ def test_every_call_still_binds(release):
         now["denoise"].append(["noise", "KEYWORD_ONLY", "'gaussian'"])
     for name, released in INTERFACE[release]["signatures"].items():
         positional = [p for p in released if p[1].startswith("POSITIONAL")]
-        assert now[name][: len(positional)] == positional, name
+        assert [p[:2] for p in now[name][: len(positional)]] == [p[:2] for p in positional], name
         # An argument that was required may have gained a default.
         allowed = now[name] + [[*p[:2], None] for p in now[name]]
         assert [p for p in released if p not in allowed] == [], name
