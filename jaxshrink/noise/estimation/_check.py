@@ -84,8 +84,10 @@ def margin_for_skew(features: Features) -> Array:
     """
     if len(features.gains) > 1:
         return jnp.ones(())
-    skew = jnp.sinh(quantiles(features.statistics[:, 0, -1], features.usable, [0.5])[0]) / 2
-    beyond = jnp.maximum(_USUAL_SKEW[0] - skew, skew - _USUAL_SKEW[1])
+    # Dark strokes skew a window downwards too, so that has to show in nearly all of them.
+    skews = quantiles(features.statistics[:, 0, -1], features.usable, [0.5, 0.8])
+    median, upper = jnp.sinh(skews) / 2
+    beyond = jnp.maximum(_USUAL_SKEW[0] - upper, median - _USUAL_SKEW[1])
     return 1 + 0.3 * jnp.clip(beyond / 0.25, 0, 1)
 
 
