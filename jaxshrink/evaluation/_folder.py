@@ -1,14 +1,12 @@
 """A sweep's folder, which is also its checkpoint. docs/sweeps.md specifies it."""
 
 import contextlib
-import csv
 import importlib.metadata
-import io
 import json
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,6 +17,7 @@ import jaxshrink
 from jaxshrink import storage
 from jaxshrink._checks import warn
 from jaxshrink.denoisers import Denoiser
+from jaxshrink.evaluation._csv import as_csv
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._result import SweepResult
 from jaxshrink.evaluation._scores import METRICS, Scores, means
@@ -228,7 +227,7 @@ class Folder:
             self.run["results"], columns = self._rows, ("method", "sigma", *self._metrics)
             storage.write_whole(self.path / "run.json", json.dumps(self.run, indent=1))
             rows = ([row[column] for column in columns] for row in self.run["results"])
-            self.export("results.csv", _csv(columns, rows))
+            self.export("results.csv", as_csv(columns, rows))
 
     def export(self, name: str, content: str | bytes) -> None:
         """Write a file that is never read again. On Windows, a spreadsheet may have locked it."""
@@ -239,20 +238,6 @@ class Folder:
                 f"{self.path / name} is locked, and was not updated; no score is lost, so close "
                 "it and run the same sweep again"
             )
-
-    def write_details(self, result: SweepResult, image_names: Sequence[str]) -> None:
-        """Each image's scores, and each method's time."""
-        rows = (
-            [name, sigma, index, image_names[index], repeat, *scores.tolist()]
-            for name, by_sigma in result._scores.items()
-            for sigma, by_image in zip(result.sigmas, by_sigma, strict=True)
-            for index, draws in enumerate(by_image)
-            for repeat, scores in enumerate(draws)
-        )
-        columns = ("method", "sigma", "image", "name", "repeat", *result.metrics)
-        self.export("scores.csv", _csv(columns, rows))
-        times = ([name, *map(found.get, STAGES)] for name, found in self.run["seconds"].items())
-        self.export("times.csv", _csv(["method", *(f"{s}_seconds" for s in STAGES)], times))
 
     def result(self, denoisers: dict[str, dict[float, Any]]) -> SweepResult:
         settings = self.run["settings"]
@@ -308,15 +293,3 @@ def _agree(finished: int) -> None:
 
         if np.ptp(process_allgather(np.int32(finished))):
             raise ValueError("the processes see different results; put `out` on a shared disk")
-
-
-def _csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    table = io.StringIO()
-    csv.writer(table).writerow(map(_as_text, columns))
-    csv.writer(table).writerows(map(_as_text, row) for row in rows)
-    return table.getvalue()
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return "'" + cell if isinstance(cell, str) and re.match(r"\s*[-=+@']|[\t\r\n]", cell) else cell

@@ -2,13 +2,14 @@
 
 import html
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxshrink._figures import png
 from jaxshrink.evaluation import _figures, _parameters, _tables
+from jaxshrink.evaluation._csv import as_csv
 from jaxshrink.evaluation._folder import STAGES, Folder
 from jaxshrink.evaluation._methods import Model
 from jaxshrink.evaluation._metrics import psnr
@@ -221,3 +222,18 @@ def _in_words(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "none" if value is None else str(value)
+
+
+def write_details(folder: Folder, result: SweepResult, image_names: Sequence[str]) -> None:
+    """Each image's scores, and each method's time."""
+    rows = (
+        [name, sigma, index, image_names[index], repeat, *scores.tolist()]
+        for name, by_sigma in result._scores.items()
+        for sigma, by_image in zip(result.sigmas, by_sigma, strict=True)
+        for index, draws in enumerate(by_image)
+        for repeat, scores in enumerate(draws)
+    )
+    columns = ("method", "sigma", "image", "name", "repeat", *result.metrics)
+    folder.export("scores.csv", as_csv(columns, rows))
+    times = ([name, *map(found.get, STAGES)] for name, found in folder.run["seconds"].items())
+    folder.export("times.csv", as_csv(["method", *(f"{s}_seconds" for s in STAGES)], times))

@@ -14,7 +14,7 @@ from jaxshrink._keys import key_data
 from jaxshrink.data import content_digest
 from jaxshrink.evaluation._folder import Folder
 from jaxshrink.evaluation._methods import PlainFunction, as_model, by_label, fit_modes, own_metrics
-from jaxshrink.evaluation._report import write_report
+from jaxshrink.evaluation._report import write_details, write_report
 from jaxshrink.evaluation._result import SweepResult
 from jaxshrink.evaluation._runner import Runner, Training
 from jaxshrink.evaluation._scores import REAL, Benchmark
@@ -157,7 +157,7 @@ def sweep(
         middle = sorted(sigma_list)[len(sigma_list) // 2]
         fitted = {name: scored[name][middle] for name in models if modes[name] != "no"}
         write_report(folder, result, benchmarks, middle, models | fitted)
-        folder.write_details(result, getattr(images, "names", [""] * len(test)))
+        write_details(folder, result, getattr(images, "names", [""] * len(test)))
         folder.flush()
     return result
 

@@ -14,13 +14,14 @@ from jaxshrink.data import random_crop
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting._captures import FoundNoise, find_noise
 from jaxshrink.fitting._examples import Example, Examples
-from jaxshrink.fitting._fit import TOLERANCE, checked_steps, fit, is_large, starting_model
+from jaxshrink.fitting._fit import checked_steps, fit, starting_model
 from jaxshrink.fitting._frames import frames_and_targets
 from jaxshrink.fitting._held_out import no_worse
 from jaxshrink.fitting._images import Images, LazyImages, warn_if_signals
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._result import FitResult, Progress, no_progress, reported
 from jaxshrink.fitting._stein import SteinRisk, has_jumps
+from jaxshrink.fitting.optimizers._choice import TOLERANCE, is_large
 from jaxshrink.fitting.optimizers._descent import descend
 from jaxshrink.fitting.optimizers._flat import FlatObjective
 from jaxshrink.fitting.optimizers._lbfgs import lbfgs

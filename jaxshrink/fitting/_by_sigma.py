@@ -15,6 +15,7 @@ from jaxshrink.fitting._images import Images
 from jaxshrink.fitting._losses import Supervised
 from jaxshrink.fitting._objective import Objective
 from jaxshrink.fitting._result import FitResult, no_progress, reported
+from jaxshrink.fitting.optimizers._choice import TOLERANCE, chosen_optimizer, lacks_gradient
 from jaxshrink.fitting.optimizers._flat import FlatObjective
 from jaxshrink.fitting.optimizers._lbfgs import lbfgs
 from jaxshrink.noise import NoiseModel
@@ -40,11 +41,11 @@ def fit_each(
     model, error = _fit.starting_model(start, images), Supervised(noise)
     examples = Examples(images, sigmas[:1], key_data(key), chunk_size)
     options: dict[str, Any] = {"key": key, "noise": noise, "chunk_size": chunk_size}
-    if len(sigmas) > 1 and _fit.chosen_optimizer(None, model, error, examples) is None:
+    if len(sigmas) > 1 and chosen_optimizer(None, model, error, examples) is None:
         steps = _fit.checked_steps(model, None, descent=False)
         flat = FlatObjective(Objective(model, error, examples), sigmas)
-        if not _fit.lacks_gradient(flat):
-            results = lbfgs(flat, "jaxopt", steps, _fit.TOLERANCE, no_progress)
+        if not lacks_gradient(flat):
+            results = lbfgs(flat, "jaxopt", steps, TOLERANCE, no_progress)
             for sigma, result in zip(sigmas, results, strict=True):
                 if _held_out.could_overfit(model, images):
                     judged = _held_out.with_new_noise(dataclasses.replace(examples, sigmas=[sigma]))

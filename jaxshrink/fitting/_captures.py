@@ -61,19 +61,20 @@ class Found(NamedTuple):
     images: Images  # as a denoiser gets them
     sigmas: np.ndarray  # a column
     noises: list[FoundNoise] | None  # None if all noise is white
-    changed: set[int]  # the images that had to be transformed or rearranged
+    mosaics: list[bool]  # whether each had its pixels sorted by colour filter
     mostly_white: bool
 
 
 def find_noise(captures: Images, noise: NoiseModel, sigmas: Any = None) -> Found:
     """What `denoise` makes of each image's noise."""
     given = [None] * len(captures) if sigmas is None else captures.own_sigmas(sigmas)[:, 0]
-    levels, uneven, changed = [], {}, {}
+    levels, mosaics, uneven, changed = [], [], {}, {}
     for index, (capture, sigma) in enumerate(zip(captures, given, strict=True)):
         image = np.moveaxis(capture, -1, 0).astype(np.float32)
         found = describe(noise, image, None if sigma is None else np.float32(sigma))
         if found.image is not image:
             changed[index] = np.moveaxis(np.asarray(found.image), 0, -1)
+        mosaics.append(bool(found.mosaic))
         levels.append(float(np.sqrt(np.mean(np.square(found.sigma)))))
         if found.correlation is not None:
             parts = (found.sigma, found.correlation, found.curves, found.white_sigma)
@@ -87,7 +88,7 @@ def find_noise(captures: Images, noise: NoiseModel, sigmas: Any = None) -> Found
         noises = [uneven.get(k) or template.as_white(sigma) for k, sigma in enumerate(levels)]
     images = LazyImages.like(captures, len(captures), lambda k: changed.get(k, captures[k]))
     mostly_white = 2 * len(uneven) < len(captures)
-    return Found(images, np.array(levels)[:, None], noises, set(changed), mostly_white)
+    return Found(images, np.array(levels)[:, None], noises, mosaics, mostly_white)
 
 
 def aligned_captures(clean: Images, noisy: Any) -> Images:
@@ -129,7 +130,7 @@ def paired(
     def target(index: int) -> np.ndarray:
         """A raw frame's pixels are sorted by their colour filters, and so are its target's."""
         planes = np.moveaxis(clean[index], -1, 0)
-        return np.moveaxis(sorted_by_filter(planes, index in found.changed), 0, -1)
+        return np.moveaxis(sorted_by_filter(planes, found.mosaics[index]), 0, -1)
 
     targets = LazyImages.like(clean, len(clean), target)
     return Examples(

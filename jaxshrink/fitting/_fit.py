@@ -10,34 +10,28 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._checks import check_choice, check_count
+from jaxshrink._checks import check_count
 from jaxshrink._keys import key_data
 from jaxshrink.data import content_digest
-from jaxshrink.denoisers import Denoiser, Slice
+from jaxshrink.denoisers import Denoiser
 from jaxshrink.fitting import _held_out
 from jaxshrink.fitting._captures import paired
 from jaxshrink.fitting._crops import random_batch
 from jaxshrink.fitting._examples import Examples
 from jaxshrink.fitting._images import Images, checked_sigmas, warn_if_signals
-from jaxshrink.fitting._losses import Supervised, checked_loss
+from jaxshrink.fitting._losses import checked_loss
 from jaxshrink.fitting._objective import Objective
-from jaxshrink.fitting._result import FitResult, Progress, ended, no_progress, reported
+from jaxshrink.fitting._result import FitResult, Progress, no_progress, reported
 from jaxshrink.fitting._stale import refresh_model
-from jaxshrink.fitting._stein import has_jumps
 from jaxshrink.fitting._task import Task, TaskLoss, task_batch, task_judge
 from jaxshrink.fitting.optimizers._checkpoint import Checkpoint, stored_settings
+from jaxshrink.fitting.optimizers._choice import chosen_optimizer, is_large, on_all_data
 from jaxshrink.fitting.optimizers._descent import descend
-from jaxshrink.fitting.optimizers._flat import FlatObjective
-from jaxshrink.fitting.optimizers._lbfgs import lbfgs
-from jaxshrink.fitting.optimizers._least_squares import least_squares
-from jaxshrink.fitting.optimizers._search import search
 from jaxshrink.fitting.optimizers._soap import default_optimizer
 from jaxshrink.noise import Auto, Gaussian, NoiseModel
 from jaxshrink.pretrained import Method, for_uneven_noise, load, noise_model
 from jaxshrink.runtime import explain_memory_errors, outside_callers_mesh
 
-OPTIMIZERS = ("lbfgs", "optax-lbfgs", "search", "least-squares", "descent")
-TOLERANCE = 3e-4
 # Real pairs bring no new noise with each step, so a long run would learn theirs by heart.
 _STEPS_ON_PAIRS = 300
 _MANY_IMAGES = 64
@@ -145,7 +139,7 @@ def fit(
         if checkpoint is not None:
             raise ValueError("a checkpoint is for descent; pass optimizer='descent'")
         steps = checked_steps(model, steps, descent=False)
-        return reported(_on_all_data(model, error, examples, given, optimizer, steps, progress))
+        return reported(on_all_data(model, error, examples, given, optimizer, steps, progress))
 
     check_count("batch_size", batch_size)
     check_count("crop", crop)
@@ -216,70 +210,6 @@ class _Descent:
         )
 
 
-def _on_all_data(
-    model: Denoiser,
-    error: Supervised,
-    examples: Examples,
-    judged: Examples | None,
-    optimizer: str | None,
-    steps: int,
-    progress: Progress,
-) -> FitResult:
-    if judged is None and _held_out.could_overfit(model, examples.images):
-        if examples.captures is None:
-            judged = _held_out.with_new_noise(examples)
-        else:
-            examples, judged = _held_out.split(examples)
-    if isinstance(model, Slice) and optimizer == "least-squares":
-        # Its prior, and for weighted slices its simpler objective, can lose against the start.
-        judged = judged or _held_out.with_new_noise(examples)
-        result = least_squares(model, examples, progress)
-    else:
-        flat = FlatObjective(Objective(model, error, examples), with_gradient=optimizer != "search")
-        result = _minimise(flat, optimizer, steps, progress)
-    if judged is None:
-        return result
-    return _held_out.no_worse(result, model, Objective(model, error, judged).of_model)
-
-
-def _minimise(
-    flat: FlatObjective, optimizer: str | None, steps: int, progress: Progress
-) -> FitResult:
-    if optimizer == "search" or (optimizer is None and lacks_gradient(flat)):
-        return search(flat, steps, TOLERANCE, progress)
-    if not flat.first_gradient.any():
-        message = (
-            "the start is flat: the gradient is zero, as a hard threshold's is; use "
-            "optimizer='search'"
-        )
-        return ended("flat start", message, flat.objective.model, flat.first)
-    library = "optax" if optimizer == "optax-lbfgs" else "jaxopt"
-    return lbfgs(flat, library, steps, TOLERANCE, progress)[0]
-
-
-def lacks_gradient(flat: FlatObjective) -> bool:
-    is_zero = (flat.first_gradient == 0).all(0)
-    model, dims = flat.objective.model, flat.objective.examples.images.dims
-    return bool(is_zero.all() or (is_zero.any() and has_jumps(model, dims)))
-
-
-def chosen_optimizer(optimizer: Any, model: Denoiser, error: Supervised, examples: Examples) -> Any:
-    """None is left for a small model, whose gradient decides."""
-    is_white = error.noise == Gaussian() and examples.noises is None
-    solvable = isinstance(model, Slice) and is_white and error.measure == "mse"
-    if optimizer is None and solvable:
-        return "least-squares"
-    if optimizer is None:
-        return "descent" if is_large(model) or isinstance(model, Slice) else None
-    if not hasattr(optimizer, "update"):
-        check_choice("optimizer", optimizer, OPTIMIZERS)
-    if optimizer == "least-squares" and not solvable:
-        raise ValueError(
-            "least squares is for slice rules, Gaussian noise and the loss 'mse'; use the default"
-        )
-    return optimizer
-
-
 def _validation(
     validation: Any, data: Images, training: Examples, sigmas: Any, noise: NoiseModel
 ) -> Examples:
@@ -306,10 +236,6 @@ def starting_model(
     model = jax.device_get(data.denoiser(method, noise))
     refresh_model(model, data[0].shape)
     return model
-
-
-def is_large(model: Denoiser) -> bool:
-    return _held_out.parameter_count(model) > 1000
 
 
 def checked_steps(model: Denoiser, steps: int | None, *, descent: bool) -> int:

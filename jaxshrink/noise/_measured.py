@@ -11,29 +11,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxshrink._arrays import is_traced, namespace, to_host_like, working_dtype
-from jaxshrink._checks import warn
 from jaxshrink.noise import _display
 from jaxshrink.noise._camera import photographed
 from jaxshrink.noise._correlated import autocorrelation, filtered_noise
-from jaxshrink.noise._defects import Defects, find_defects
+from jaxshrink.noise._defects import Defects
+from jaxshrink.noise._measuring import measure
 from jaxshrink.noise._models import Description, Gaussian, NoiseModel, Pairs
 from jaxshrink.noise._profile import Profile, along_curve
 from jaxshrink.noise.estimation import (
     Networks,
     Sample,
     Spectrum,
-    estimate_profile,
-    estimate_spectrum,
     features,
     from_differences,
-    is_large_enough,
-    is_mosaic,
     sorted_by_filter,
-    white_sigma,
 )
 from jaxshrink.transforms import dct_matrix
-
-_MOST_MISFIT = 0.25
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +127,8 @@ class Measured(NoiseModel):
             image = sorted_by_filter(image, self._mosaic)
             valid = None if valid is None else sorted_by_filter(valid, self._mosaic)
         defects = self._defects or Defects()
-        described = self._gaussian_part(defects.removed_from(image), sigma)._replace(valid=valid)
+        described = self._gaussian_part(defects.removed_from(image), sigma)
+        described = described._replace(valid=valid, mosaic=self._mosaic)
         unsort = functools.partial(sorted_by_filter, mosaic=self._mosaic, undo=True)
         return described.then(defects.blank_keeper(image)).then(unsort if is_sorted else None)
 
@@ -191,36 +185,7 @@ class Estimating(NoiseModel):
 
     def measure(self, image: Any, valid: Any) -> Measured:
         """The noise of one (channels, *spatial) image."""
-        if not is_large_enough(image):
-            spectrum = None if image.ndim == 3 else estimate_spectrum(image, valid)
-            is_white = np.True_ if spectrum is None else ~spectrum.is_correlated
-            if namespace(image) is np and is_white:
-                spectrum = None
-            return Measured(white_sigma(image, valid), is_white, None, np.False_, None, spectrum)
-        if self._networks is None:
-            raise ValueError("this model has no weights; pass it as noise= to denoise or fit")
-        mosaic = is_mosaic(image) if len(image) == 1 else np.False_
-        image = sorted_by_filter(image, mosaic) if len(image) == 1 else image
-        if valid is not None and len(image) == 1:
-            valid = sorted_by_filter(valid, mosaic)
-        defects, mended = find_defects(image)
-        found = estimate_profile(self._networks, mended, valid)
-
-        xp = namespace(found)
-        may_be_white = xp is jnp or found.is_white
-        sigma = white_sigma(mended, valid) if may_be_white else found.profile.sigma.dtype.type(0)
-        sigma = xp.where(found.is_drawn, 0, sigma)[()]
-        if xp is jnp or not np.isnan(found.blank).any():
-            defects = defects._replace(blank=found.blank)
-        if not is_traced(found) and found.misfit > _MOST_MISFIT:
-            warn(
-                f"in {found.misfit:.0%} of the image the noise has another level than was "
-                "estimated, so some stays or detail is lost; pass a map of sigma, or denoise "
-                "parts of the image apart"
-            )
-        margin = None if xp is np and found.margin == 1 else found.margin
-        defects = defects.unless(found.is_drawn)
-        return Measured(sigma, found.is_white, found.profile, mosaic, defects, _margin=margin)
+        return Measured(*measure(self._networks, image, valid))
 
     def _for_frames(self, pairs: Pairs) -> "OfFrames":
         """What one frame shows, with the spectrum of the frames' differences."""

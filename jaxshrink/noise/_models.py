@@ -29,6 +29,7 @@ class Description(NamedTuple):
     white_sigma: Any = None
     white: Any = False  # whether `white_sigma` says all there is to say
     valid: Any = None  # the pixels of `image` that are not missing
+    mosaic: Any = False  # whether `image` is a raw frame, with its pixels sorted by colour filter
 
     @property
     def is_uneven(self) -> bool:

@@ -78,11 +78,12 @@ def test_bad_pairs(changes, message, key):
 
 @pytest.mark.slow
 def test_by_default_the_loss_is_the_error_of_a_plain_denoise(camera, noisy, key):
-    """For correlated noise, white noise and a raw frame, all in one set."""
+    """For correlated noise, white noise with hot pixels and a raw frame, all in one set."""
     clean = [camera[100:164, 200 + 64 * k :][:, :64] for k in range(3)]
     clean[2] = clean[2] * np.tile([[0.4, 1], [1, 0.6]], (32, 32)).astype(np.float32)
     grain = js.noise.Correlated(np.ones((2, 2)))
     captures = [grain.corrupt(key, clean[0], 12.0), noisy(clean[1], 20), noisy(clean[2], 5)]
+    captures[1][10::20, 10::20] = 5000
     result = js.fit(START, clean, noisy=captures, key=key)
     errors = [
         js.mse(js.denoise(y, method=result.denoiser), x)
