@@ -1,4 +1,4 @@
-"""Exposures of one scene as pairs to fit on (Lehtinen et al., 2018).
+"""Exposures of one scene as pairs to fit on, as in Noise2Noise.
 
 The other frames' noise is unrelated to a frame's own, so they serve as the clean image would.
 """

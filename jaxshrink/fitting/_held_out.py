@@ -80,7 +80,7 @@ def nearer_the_start(
     """Take back a part of the change, if that costs almost nothing on the held-out images.
 
     A few images cannot show all that a large model forgets as it is fine-tuned. Weights between
-    the start and the fit keep most of the gain and undo most of that harm (Wortsman et al., 2022).
+    the start and the fit keep most of the gain and undo most of that harm.
     """
     at_start, best = result.validation[0], min(result.validation.values())
     allowed = best + min(0.01 * abs(best), (at_start - best) / 2)

@@ -16,7 +16,7 @@ from jaxshrink.noise.estimation import cut_windows, grid_counts
 # The neighbours, in opposite pairs: the four sides, the corners, and the sides two pixels away.
 _ONE_WAY = [(0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0)]
 _OFFSETS = [(sign * y, sign * x) for y, x in _ONE_WAY for sign in (1, -1)]
-# The comparisons that sort eight values (Knuth, volume 3, section 5.3.4).
+# The comparisons that sort eight values.
 _SORTING_NETWORK = "02 13 46 57 04 15 26 37 01 23 45 67 24 35 14 36 12 34 56"
 # A point that is 1.1 pixels wide at half its height lifts its sides by this share of that height.
 _LEAST_SPREAD = 0.08

@@ -60,7 +60,7 @@ def with_other(
     curves: Curves | None,
 ) -> Others:
     dtype, dims = sums.change.dtype, own.image.ndim - 1
-    image = own.image.astype(dtype)
+    image = jnp.asarray(own.image, dtype)
     sigma = strength * jnp.hypot(own.sigma, other.sigma)
     if curves is not None:
         sigma *= curves.sigma_map(pad_last(image, [(HALO, HALO)] * dims, "edge"))
@@ -69,7 +69,7 @@ def with_other(
     def in_noise_units(x: Array) -> Array:
         return to_opponent(jax.lax.stop_gradient(x) / sigma).clip(-1e3, 1e3)
 
-    theirs, both = other.image.astype(dtype), jnp.ones(image.shape, bool)
+    theirs, both = jnp.asarray(other.image, dtype), jnp.ones(image.shape, bool)
     if other.valid is not None:
         both &= other.valid
     if dims == 2:

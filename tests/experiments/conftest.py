@@ -43,7 +43,7 @@ def data(tmp_path_factory):
     for split, clean in {"test": greys[0], "validation": greys[1]}.items():
         write(root / "real" / split / "Lab/clean", {"a": clean})
         write(root / "real" / split / "Lab/noisy", {"a": clean + blurred})
-        frames = (500 + clean + rng.normal(0, 15, (1, 3, SIDE, SIDE))).astype(np.uint16)
+        frames = (500.0 + clean + rng.normal(0, 15, (1, 3, SIDE, SIDE))).astype(np.uint16)
         stack = {"noisy": frames, "clean": 500.0 + clean[None], "peak": [255.0]}
         np.savez(root / f"instruments/Scope/{split}.npz", **stack)
 

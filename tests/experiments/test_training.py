@@ -20,7 +20,7 @@ CROPS = np.float32([-1, 0, 0, 3, 8])
 
 
 def loss(model, crop):
-    return ((model.weights["read_bias"] - crop) ** 2).mean() + (model.weights["read"] ** 2).mean()
+    return (model.weights["read_bias"][0, 0] - crop) ** 2
 
 
 def test_a_recipe_through_fit_is_the_plain_loop_and_resumes_that_loops_file(key, tmp_path):
@@ -49,7 +49,7 @@ def test_a_recipe_through_fit_is_the_plain_loop_and_resumes_that_loops_file(key,
     task = js.Task(batch=lambda step, _: CROPS + np.float32(step / 9), loss=loss)
     for name in ("new", "old", "old"):
         trained, _ = train(start, RECIPE, task, tmp_path / name)
-        for weight in ("read_bias", "gate", "analysis"):
+        for weight in start.weights:
             np.testing.assert_allclose(trained.weights[weight], state[0].weights[weight], atol=1e-3)
     with pytest.raises(ValueError, match="another task"):
         train(start, RECIPE, task, tmp_path / "other")
