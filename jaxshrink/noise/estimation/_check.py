@@ -17,6 +17,7 @@ Cells = Float[Array, "channels groups groups"]
 LOG_MEAN = -1 / CELL_SIZES - 1 / (3 * CELL_SIZES**2)
 LOG_VARIANCE = 2 / CELL_SIZES + 2 / CELL_SIZES**2 + 4 / (3 * CELL_SIZES**3)
 _MOST_SCATTER = 1.2
+_LEAST_PIXELS = 128 * 128  # In a smaller image, chance alone would often show an excess.
 # Only cells with one of the two highest groups of frequencies are free enough of the image.
 _HIGH = GROUPS - 2
 _IS_HIGH = np.maximum(*np.indices((GROUPS, GROUPS))) >= _HIGH
@@ -56,6 +57,7 @@ def corrected(
     # This starts from the finest cells, so it needs an estimate that is right there, and is flat.
     finest = _excess(log_power, log_sigma, features)[:, _HIGH:, _HIGH:].mean((1, 2))
     can_be_mended = (mean_of(finest**2, usable) < 0.45**2) & (jnp.ptp(log_power[0]) < 1.5)
+    can_be_mended &= pixels >= _LEAST_PIXELS
     was_missed = can_be_mended & jnp.any((is_noise & is_steady & (missed > doubt))[0])
     is_raised = was_missed | (can_be_mended & ~is_white)
 
