@@ -10,7 +10,6 @@ from experiments._support.captures import pairs
 from experiments._support.common import RESULTS, keep, main, noisy, psnr, table
 from jaxshrink.cli import check_choice
 from jaxshrink.evaluation import panels
-from jaxshrink.noise import is_plain
 
 PARTS = ("real", "clean", "white")
 WHITE_SIGMAS = (5, 15, 25, 50)
@@ -46,9 +45,6 @@ def on_clean_pictures(sets: dict[str, Any], out: Path) -> None:
 def on_white_noise(sets: dict[str, Any], out: Path) -> None:
     def loss(clean: np.ndarray, sigma: float, index: int) -> float:
         image = noisy(clean, sigma, index)
-        found = js.estimate_noise(image, channel_axis=-1 if image.ndim == 3 else None)
-        if is_plain(found):
-            return 0.0  # The two then do the very same.
         return psnr(denoised(image, noise="gaussian"), clean) - psnr(denoised(image), clean)
 
     rows = [

@@ -120,16 +120,16 @@ def crops(prepared: list[Prepared], rng: np.random.Generator) -> list[Prepared]:
     return list(map(crop, prepared))
 
 
-def relative_error(model: Any, picture: Prepared, unroll: bool = False) -> Any:
+def relative_error(model: Any, picture: Prepared) -> Any:
     """The squared error over that of the start, so that every kind of picture counts alike."""
     inside = jnp.pad(picture.grids["inside"][0, RIM:-RIM, RIM:-RIM], RIM)[None]
     grids = picture.grids | {"inside": inside}
-    error = model.forward(grids, picture.correlation, unroll=unroll) - grids["target"]
+    error = model.forward(grids, picture.correlation) - grids["target"]
     return jnp.mean(error**2, where=inside) / picture.start_error
 
 
 def loss(model: Any, crop: Prepared) -> Any:
-    return jnp.sqrt(relative_error(model, crop, unroll=True) + 0.01)
+    return jnp.sqrt(relative_error(model, crop) + 0.01)
 
 
 def trained(recipe: Recipe, bsds: Path, checkpoint: Path) -> tuple[Any, dict[str, Any]]:

@@ -121,7 +121,7 @@ def loss(model: Any, crop: Crop) -> Any:
     """About √(MSE / σ), under which a decibel counts alike at every σ."""
     tile = js.Tile(pixels=to_opponent(crop.noisy), inside=crop.inside, own=crop.inside, pads=())
     grids = model.start(tile)
-    estimate = model.forward(grids, None, unroll=True)
+    estimate = model.forward(grids, None)
     dropped = (crop.clean.shape[-1] - estimate.shape[-1]) // 2
     clean = to_opponent(crop.clean)[:, *[slice(dropped, -dropped)] * (estimate.ndim - 1)]
     error = estimate - clean

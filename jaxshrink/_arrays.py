@@ -1,6 +1,7 @@
 """Small array helpers that every package shares."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -120,6 +121,25 @@ def with_gradient_of(other: Callable[..., PyTree], fn: Callable[..., PyTree]) ->
 
 def round_up(n: int, multiple: int) -> int:
     return -(-n // multiple) * multiple
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array on a 64-byte boundary, which JAX adopts without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    start = round_up(buffer.ctypes.data, 64) - buffer.ctypes.data
+    return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+def map_in_turn(
+    fn: Callable[[PyTree], PyTree], items: PyTree, at_once: int | None = None
+) -> PyTree:
+    """`jax.lax.map`. Over NumPy's arrays it is a loop in Python, which compiles nothing."""
+    if namespace(items) is not np:
+        return jax.lax.map(fn, items, batch_size=at_once)
+    count = len(jax.tree.leaves(items)[0])
+    results = [fn(jax.tree.map(operator.itemgetter(k), items)) for k in range(count)]
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
 def along(x: Any, axis: int, start: int | None, stop: int | None, step: int = 1) -> Any:

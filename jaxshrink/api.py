@@ -12,12 +12,7 @@ from jaxshrink.decision import Decision, decide, laid_out
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.noise import Estimating, Gaussian, Measured, NoiseModel, minding_mosaics
 from jaxshrink.pretrained import noise_model
-from jaxshrink.runtime import (
-    Input,
-    measure_noise,
-    measured_in,
-    measured_in_frames,
-)
+from jaxshrink.runtime import Input, measured_in, sigma_of_each
 
 __all__ = ["Decision", "decide", "denoise", "estimate_noise", "estimate_sigma", "model_for"]
 
@@ -163,10 +158,7 @@ def estimate_noise(
             f"estimate_noise takes one image, and this is a batch of {given.count}; pass one of "
             "them, give frame_axis, or check channel_axis and spatial_dims"
         )
-    estimator = cast(Estimating, noise_model(noise))
-    if frames > 1:
-        return measured_in_frames(estimator, given)
-    return measured_in(estimator, given)
+    return measured_in(cast(Estimating, noise_model(noise)), given)
 
 
 def estimate_sigma(
@@ -191,4 +183,4 @@ def estimate_sigma(
         5
     """
     given = Input.of(image, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims)
-    return jnp.asarray(measure_noise(minding_mosaics(Gaussian()), given)["sigma"])
+    return jnp.asarray(sigma_of_each(minding_mosaics(Gaussian()), given))

@@ -40,7 +40,8 @@ class Estimate(FileOptions, PresentNoiseOptions):
                     else:
                         found += [find_in_frames(noise, x) for x in exposures(parts, axis)]
                 _terminal.say(f"{path}: {summary(found)}")
-                uneven = [k for k, f in enumerate(found) if isinstance(f.noise, Measured)]
+                measured = [k for k, f in enumerate(found) if isinstance(f.noise, Measured)]
+                uneven = [k for k in measured if not found[k].is_white]
                 for k in uneven[:_TABLES]:
                     title = f"part {k + 1} of {len(found)}: " if len(found) > 1 else ""
                     _terminal.say(textwrap.indent(f"{title}{found[k].noise}", "  "))

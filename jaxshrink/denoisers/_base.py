@@ -107,9 +107,10 @@ class Denoiser(Pytree):
     def _measures(self) -> bool:
         return type(self).measure_tile is not Denoiser.measure_tile
 
-    def _denoise_whole(self, tile: Tile) -> Array:
-        """`denoise_tile` for a tile that holds the whole image."""
-        return self.denoise_tile(tile, self.measure_tile(tile))
+    def _denoise(self, tile: Tile, totals: Any) -> Array:
+        """`denoise_tile`. A tile without `totals` is the whole image, and gives them itself."""
+        is_missing = totals is None and self._measures
+        return self.denoise_tile(tile, self.measure_tile(tile) if is_missing else totals)
 
     def _convert_parameters(self) -> None:
         for name in field_names(self, is_static=False):

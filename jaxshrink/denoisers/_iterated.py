@@ -48,9 +48,6 @@ class Iterated(Denoiser, kind="iterated"):
 
         return jax.lax.scan(one_step, tile.pixels, jnp.arange(self.steps))[0]
 
-    def _denoise_whole(self, tile: Tile) -> Array:
-        return self.denoise_tile(tile, self.measure_tile(tile) if self._measures else None)
-
     @property
     def _measures(self) -> bool:
         return self.models[0]._measures

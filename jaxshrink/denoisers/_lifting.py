@@ -9,13 +9,7 @@ from jaxshrink._pytree import positive, static
 from jaxshrink.denoisers._base import Denoiser
 from jaxshrink.rules import risk
 from jaxshrink.runtime import Footprint, Tile
-from jaxshrink.transforms import (
-    Coefficients,
-    Lifting,
-    band_weights,
-    count_orders,
-    finest_noise_level,
-)
+from jaxshrink.transforms import Lifting, band_weights, count_orders, finest_noise_level
 
 
 def band_noise(weights: Float[Array, "levels 3"], finest: Array) -> Float[Array, "levels 3"]:
@@ -61,12 +55,17 @@ class AdaptiveLifting(Denoiser, kind="lifting"):
         return Footprint(self._transform().margin, period=self._transform().period)
 
     def measure_tile(self, tile: Tile) -> tuple[Array, Array]:
-        return _counts(self._transform().analyse(tile.pixels), tile)
+        """How often each pass chose each predictor, and the number of pixels."""
+        counts = []
+        for level, maps in enumerate(self._transform().analyse(tile.pixels).decisions, 1):
+            step = 2**level
+            after_rows, after_columns = tile.own[:: step // 2, ::step], tile.own[::step, ::step]
+            masks = after_rows, after_columns, after_columns
+            counts.append(jnp.stack(list(map(count_orders, materialise(maps), masks))))
+        return jnp.stack(counts), tile.own.sum().astype(tile.pixels.dtype)
 
-    def denoise_tile(self, tile: Tile, totals: tuple[Array, Array] | None) -> Array:
-        transform = self._transform()
-        coefficients = transform.analyse(tile.pixels)
-        counts, pixels = _counts(coefficients, tile) if totals is None else totals
+    def denoise_tile(self, tile: Tile, totals: tuple[Array, Array]) -> Array:
+        transform, (counts, pixels) = self._transform(), totals
         noise = band_noise(band_weights(counts), finest_noise_level(counts))
 
         def shrink(bands: Array, level: int) -> Array:
@@ -74,18 +73,4 @@ class AdaptiveLifting(Denoiser, kind="lifting"):
             thresholds = self.strength * noise[level - 1, :, None, None] * universal
             return rules.soft(bands, thresholds.astype(bands.dtype))
 
-        return transform.synthesise(coefficients.shrink(shrink))
-
-    def _denoise_whole(self, tile: Tile) -> Array:
-        return self.denoise_tile(tile, None)
-
-
-def _counts(coefficients: Coefficients, tile: Tile) -> tuple[Array, Array]:
-    """How often each pass chose each predictor, and the number of pixels."""
-    counts = []
-    for level, maps in enumerate(coefficients.decisions, 1):
-        step = 2**level
-        after_rows, after_columns = tile.own[:: step // 2, ::step], tile.own[::step, ::step]
-        masks = after_rows, after_columns, after_columns
-        counts.append(jnp.stack(list(map(count_orders, materialise(maps), masks))))
-    return jnp.stack(counts), tile.own.sum().astype(tile.pixels.dtype)
+        return transform.synthesise(transform.analyse(tile.pixels).shrink(shrink))

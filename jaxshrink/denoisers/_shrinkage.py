@@ -80,8 +80,8 @@ class Shrinkage(Denoiser):
         samples = tile.own.sum().astype(tile.pixels.real.dtype)
         return [self.measure_level(level) for level in levels], samples
 
-    def _denoise_whole(self, tile: Tile) -> Array:
-        return self.denoise_tile(tile, None)  # One analysis serves the statistics and the rule.
+    def _denoise(self, tile: Tile, totals: Any) -> Array:
+        return self.denoise_tile(tile, totals)  # One analysis serves the statistics and the rule.
 
 
 def footprint_of(transform: Transform, rule_reach: int = 0) -> Footprint:

@@ -29,7 +29,7 @@ from jaxshrink.noise import (
     sorted_by_filter,
 )
 from jaxshrink.pretrained import Method, noise_model
-from jaxshrink.runtime import Input, Stack, from_opponent, measure_noise
+from jaxshrink.runtime import Input, Stack, from_opponent, sigma_of_each
 
 _MOST_FRAMES = 8  # of each stack
 
@@ -127,7 +127,7 @@ def with_found_noise(pairs: Examples) -> Examples:
     for index, (capture, [sigma]) in enumerate(zip(captures, pairs.sigmas, strict=True)):
         if np.iscomplexobj(capture):
             given = Input.of(capture, **captures.axes)
-            levels.append(sigma or float(measure_noise(Gaussian(), given)["sigma"]))
+            levels.append(sigma or float(sigma_of_each(Gaussian(), given)))
             continue
         image = np.moveaxis(capture, -1, 0).astype(np.float32)
         found = describe(pairs.noise, image, None if sigma is None else np.float32(sigma))

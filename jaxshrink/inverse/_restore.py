@@ -23,7 +23,7 @@ from jaxshrink.inverse._solver import Problem
 from jaxshrink.noise import Gaussian
 from jaxshrink.operators import Operator
 from jaxshrink.pretrained import Method
-from jaxshrink.runtime import Input, Layout, as_image, checked_sigma, measure_noise, value_range
+from jaxshrink.runtime import Input, Layout, as_image, checked_sigma, sigma_of_each, value_range
 
 # A result explains the data if it misses it by at most so many times the noise's level, or by so
 # much of the data's own spread. The prior alone leaves half of either.
@@ -200,7 +200,7 @@ def _estimated(problem: Problem, first: Array, layout: Layout) -> Array:
     level = _solver.noise_in_residual(problem, first, layout.axes_of_space)
     if problem.y.ndim == first.ndim and not jnp.iscomplexobj(problem.y):  # It may be a picture.
         given = Input.of(problem.y, mask=problem.measured, **_axes(layout))
-        level = jnp.minimum(level, measure_noise(Gaussian(), given)["sigma"].mean())
+        level = jnp.minimum(level, sigma_of_each(Gaussian(), given).mean())
     return jax.lax.stop_gradient(level)
 
 

@@ -9,7 +9,6 @@ from jaxshrink.noise._measured import (
     Estimating,
     Measured,
     for_part,
-    is_plain,
     profile_of,
     white_share,
     without_unused,

@@ -192,17 +192,12 @@ def profile_of(measured: Measured) -> Profile | None:
     return measured._profile
 
 
-def is_plain(measured: Measured) -> bool:
-    """Whether it is white noise and nothing else, so that its σ says all."""
-    return bool(measured._white == 1 and not measured._mosaic and measured._defects.are_absent)
-
-
 def without_unused(measured: Measured) -> Measured:
-    """Plain noise without its profile, and any noise without the defects that it has not."""
-    profile = None if is_plain(measured) else measured._profile
-    return dataclasses.replace(
-        measured, _defects=measured._defects.without_unused(), _profile=profile
-    )
+    """Any noise without the defects that it has not, and plain white noise without its profile."""
+    is_plain = measured._white == 1 and not measured._mosaic and measured._defects.are_absent
+    profile = None if is_plain else measured._profile
+    defects = measured._defects.without_unused()
+    return dataclasses.replace(measured, _defects=defects, _profile=profile)
 
 
 def for_part(measured: Measured, spans: Sequence[tuple[float, float]]) -> Measured:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshrink._arrays import constant, inside_jit, is_traced, namespace, to_host
+from jaxshrink._arrays import constant, inside_jit, is_traced, map_in_turn, namespace, to_host
 from jaxshrink.noise._defects import Defects, find_defects
 from jaxshrink.noise._mosaic import sorted_by_filter
 from jaxshrink.noise.estimation import (
@@ -32,10 +32,7 @@ def measure(networks: Networks, image: Any, valid: Any, mosaic: Any, bold: Any) 
         networks = to_host(networks)
         if len(image) > 2 * _PROBES and _seem_white(networks, image, valid, bold):
             each = jax.tree.map(lambda x: x[:, None], (image, valid))
-            noisy = [
-                informative_patches(*jax.tree.map(itemgetter(k), each))[1].noisy
-                for k in range(len(image))
-            ]
+            noisy = map_in_turn(lambda one: informative_patches(*one)[1].noisy, each)
             return channel_sigmas(image, valid) * np.float32(noisy), np.float32(1), None, np.False_
         return _measure(networks, image, valid, mosaic, bold)
 

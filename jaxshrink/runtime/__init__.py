@@ -7,9 +7,11 @@ from jaxshrink.runtime._batch import Job
 from jaxshrink.runtime._channels import find_basis
 from jaxshrink.runtime._compile import program_digest, set_revision, tuned_jit
 from jaxshrink.runtime._devices import (
+    cores,
     map_items,
     mesh_of,
     on_cpu,
+    on_each_core,
     outside_callers_mesh,
     per_device,
     spread,
@@ -27,16 +29,11 @@ from jaxshrink.runtime._input import (
 from jaxshrink.runtime._layout import Layout
 from jaxshrink.runtime._memory import explain_memory_errors
 from jaxshrink.runtime._missing import fill_missing
-from jaxshrink.runtime._noise import (
-    describe_noise,
-    measure_noise,
-    measured_in,
-    noise_found_in,
-)
+from jaxshrink.runtime._noise import describe_noise, measured_in, noise_found_in, sigma_of_each
 from jaxshrink.runtime._per_tile import from_opponent, opponent_sigmas, to_opponent
-from jaxshrink.runtime._pipeline import Grids, Pipeline, Step, step
+from jaxshrink.runtime._pipeline import Call, Grids, Pipeline, Step, step
+from jaxshrink.runtime._plan import Plan, items_per_step
 from jaxshrink.runtime._restore import restore
 from jaxshrink.runtime._tile import Footprint, Tile
-from jaxshrink.runtime._tiling import Plan, items_per_step
-from jaxshrink.runtime.cpu import collage_size, cores, in_collage, on_each_core, pipeline_for
-from jaxshrink.runtime.frames._stack import FRAME_REACH, Stack, measured_in_frames, restore_frames
+from jaxshrink.runtime.cpu import run_pipeline
+from jaxshrink.runtime.frames._stack import FRAME_REACH, Stack, restore_frames

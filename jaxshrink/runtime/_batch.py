@@ -2,34 +2,35 @@
 
 import dataclasses
 import functools
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxshrink import _platform
 from jaxshrink._arrays import (
     AnyArray,
+    aligned_empty,
     inside_jit,
     is_symbolic,
     is_traced,
     to_host,
     with_gradient_of,
 )
+from jaxshrink._platform import devices
 from jaxshrink._pytree import Pytree, static
 from jaxshrink.noise import Estimating, FullDescription, NoiseModel, is_large_enough, white_share
-from jaxshrink.runtime import _devices, _memory, cpu
+from jaxshrink.runtime import _devices, _memory
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import map_items, on_cpu
 from jaxshrink.runtime._input import Input, Item
 from jaxshrink.runtime._layout import Layout
 from jaxshrink.runtime._missing import fill_missing
+from jaxshrink.runtime._plan import Plan, plan_for
 from jaxshrink.runtime._tile import TileDenoiser
-from jaxshrink.runtime._tiling import Plan, plan_for
 
 
 class Job(Pytree):
@@ -76,43 +77,43 @@ def for_each_item(fn: PerItem, job: Job, given: Input) -> Array:
     """`fn(job, item)` for every item, with the caller's axes."""
     if not given.on_host or is_traced(job) or inside_jit():
         return _in_one_program(fn, job, given.for_device())
-    out, batch = cpu.aligned_empty(given.image.shape, given.dtype), given.layout.batch
-    places, mesh = given.layout.arrange(out), _devices.mesh_of(_platform.devices(local=True))
+    out, layout = aligned_empty(given.image.shape, given.dtype), given.layout
     # Several images at once keep an accelerator or several devices busy. With a fixed tile they go
     # one by one all the same, since their program would be compiled for each size.
     at_once = min(given.count, _memory.MOST_UPLOADED_SAMPLES // (given.image.size // given.count))
+    is_streamed = at_once <= 1 or job.tile or (on_cpu() and len(devices(local=True)) == 1)
     may_stay = not _devices.under_a_mesh()  # An array on our mesh cannot be used under another.
     with _devices.outside_callers_mesh():
-        if at_once <= 1 or job.tile or (on_cpu() and mesh.size == 1):
+        if is_streamed:
             for index, item in given.items():
-                place = places[index]
+                place = layout.arrange(out)[index]
                 if (result := fn(job, item, place)) is not place:
                     place[...] = to_host(result)
-        else:
-            at_once = -(-given.count // -(-given.count // at_once))
-            for start in range(0, given.count, at_once):
-                # The last portion overlaps the one before, so that all are of one size.
-                first = min(start, given.count - at_once)
-                indices = np.unravel_index(first + np.arange(at_once), batch)
-                items = jax.tree.map(
-                    operator.itemgetter(indices), given.batch()._replace(bounds=None)
-                )
-                with np.errstate(over="ignore"):  # A missing pixel may hold anything.
-                    items = items._replace(image=items.image.astype(given.dtype, copy=False))
-                results = _on_each_device(
-                    fn, jax.device_get(job), _devices.spread(items, mesh), given.layout, mesh
-                )
-                if at_once == given.count and may_stay:
-                    return given.layout.restore(_devices.reshaped(results[:at_once], 1, batch))
-                places[indices] = to_host(results)[:at_once]
-        return _memory.as_result(out).block_until_ready()
+            return _memory.as_result(out)
+        for indices in _portions(layout.batch, at_once):
+            results = _in_one_program(fn, jax.device_get(job), _uploaded(given, indices))
+            if at_once == given.count and may_stay:
+                return layout.restore(_devices.reshaped(results[:at_once], 1, layout.batch))
+            layout.arrange(out)[indices] = to_host(results)[: len(indices[0])]
+        return _memory.as_result(out)
 
 
-@tuned_jit("fn", "layout", "mesh")
-def _on_each_device(fn: PerItem, job: Job, items: Item, layout: Layout, mesh: Mesh) -> Array:
-    job = dataclasses.replace(job, work="forward")
-    step = _items_per_step(job, layout, items.sigma is None)
-    return _devices.per_device(functools.partial(_map, fn, step=step), mesh, "keep")(job, items)
+def _portions(batch: tuple[int, ...], most: int) -> Iterator[tuple[np.ndarray, ...]]:
+    """Indices into the batch. The last portion overlaps the one before, so all are of one size."""
+    count = math.prod(batch)
+    size = math.ceil(count / math.ceil(count / most))
+    for start in range(0, count, size):
+        yield np.unravel_index(min(start, count - size) + np.arange(size), batch)
+
+
+def _uploaded(given: Input, indices: tuple[np.ndarray, ...]) -> Input:
+    """These items of a host batch, spread over the devices."""
+    items = jax.tree.map(operator.itemgetter(indices), given.batch()._replace(bounds=None))
+    with np.errstate(over="ignore"):  # A missing pixel may hold anything.
+        items = items._replace(image=items.image.astype(given.dtype, copy=False))
+    items = _devices.spread(items, _devices.mesh_of(devices(local=True)))
+    layout = dataclasses.replace(given.layout, batch=(len(items.image),), channel_axis=1)
+    return Input(**items._asdict(), layout=layout)
 
 
 @tuned_jit("fn")
@@ -163,11 +164,4 @@ def _map(fn: PerItem, job: Job, items: Item, step: int, *, recomputes: bool = Fa
         in_order = jax.tree.map(operator.itemgetter(order), (measured, items))
         results = map_items(jax.checkpoint(lambda pair: with_noise(*pair)), in_order, size)
         return results[jnp.argsort(order)]
-    if (
-        job.model._is_pipeline
-        and on_cpu()
-        and jax.device_count() == 1
-        and not _devices.under_a_mesh()
-    ):
-        return cpu.map_as_collages(each, items, step)
     return map_items(each, items, step)

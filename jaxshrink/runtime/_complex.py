@@ -111,14 +111,8 @@ class OnMagnitudes(Pytree):
     def measure_tile(self, tile: Tile) -> PyTree:
         return self._each(lambda tile, _: self.inner.measure_tile(tile), tile, None)
 
-    def denoise_tile(self, tile: Tile, totals: PyTree) -> Array:
-        return self._each_denoised(self.inner.denoise_tile, tile, totals)
-
-    def _denoise_whole(self, tile: Tile) -> Array:
-        return self._each_denoised(lambda tile, _: self.inner._denoise_whole(tile), tile, None)
-
-    def _each_denoised(self, fn: _OnTile, tile: Tile, totals: PyTree) -> Array:
-        return 2**0.5 * jnp.asarray(to_parts(self._each(fn, tile, totals), 0))
+    def _denoise(self, tile: Tile, totals: PyTree) -> Array:
+        return 2**0.5 * jnp.asarray(to_parts(self._each(self.inner._denoise, tile, totals), 0))
 
     def _each(self, fn: _OnTile, tile: Tile, totals: PyTree) -> PyTree:
         def of_both(x: Array) -> Array:

@@ -1,9 +1,11 @@
-"""Mapping a function over items: in chunks that suit the back end, and across devices."""
+"""Mapping a function over items: in chunks that suit the back end, on cores, and across devices."""
 
 import contextlib
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, TypeVar
 
 import jax
@@ -13,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxshrink import _platform
 from jaxshrink._arrays import AnyArray, is_symbolic
-from jaxshrink._compat import no_mesh
+from jaxshrink._compat import enable_x64, no_mesh
 
 _AXIS = "items"
 Tree = TypeVar("Tree")
@@ -31,13 +33,31 @@ def map_items(fn: Callable[[Tree], PyTree], items: Tree, step: int) -> PyTree:
     if count == 1:
         return jax.tree.map(lambda y: y[None], fn(jax.tree.map(lambda x: x[0], items)))
     # A step that divides the count spares the remainder its own compilation.
-    even = largest_divisor(count, step)
+    even = max(k for k in range(1, min(step, count) + 1) if count % k == 0)
     step = even if on_cpu() or 2 * even > min(step, count) else step
     return jax.lax.map(fn, items, batch_size=step if step > 1 else None)
 
 
-def largest_divisor(count: int, most: int) -> int:
-    return max(k for k in range(1, min(most, count) + 1) if count % k == 0)
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_each_core(fn: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
+    """`fn` of each item, with as many at work as the CPU has cores."""
+    finished = for_a_thread(lambda item: jax.block_until_ready(fn(item)))
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(finished, items))
+
+
+def for_a_thread(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """`fn` with the settings of JAX's context managers, which another thread would not inherit."""
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def run(item: PyTree) -> PyTree:
+        with enable_x64(wide), jax.default_device(device):
+            return fn(item)
+
+    return run
 
 
 def map_batch(
@@ -129,22 +149,16 @@ def spread(items: Tree, mesh: Mesh) -> Tree:
 
 
 def per_device(
-    fn: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, combine: Literal["sum", "gather", "keep"]
+    fn: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, combine: Literal["sum", "gather"]
 ) -> Callable[[PyTree, PyTree], PyTree]:
-    """Run `fn(shared, items)` on each device's share of `items`.
-
-    `combine` is "sum" or "gather" for a result that every process holds, or "keep" to leave
-    it split.
-    """
+    """Run `fn(shared, items)` on each device's share of `items`. Every process gets the result."""
     if mesh.size == 1:
         return fn
 
     def local(shared: PyTree, items: PyTree) -> PyTree:
-        result = fn(shared, items)
         if combine == "sum":
-            return jax.lax.psum(result, _AXIS)
-        return jax.lax.all_gather(result, _AXIS, tiled=True) if combine == "gather" else result
+            return jax.lax.psum(fn(shared, items), _AXIS)
+        return jax.lax.all_gather(fn(shared, items), _AXIS, tiled=True)
 
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    out = split if combine == "keep" else whole
-    return jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=out, check_vma=False)
+    specs = PartitionSpec(), PartitionSpec(_AXIS)
+    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)

@@ -49,7 +49,7 @@ def room_for(model: TileDenoiser, channels: int, shape: tuple[int, ...], work: W
         # The rest is for the images themselves, and in training for the caller's own model.
         samples = int(device_bytes() * (1 / 3 if work == "gradient" else 3 / 4)) // cost
         return Room(samples // channels, min(samples, _MOST_SAMPLES))
-    if work == "stream" and runs_in_parts(model, shape):
+    if runs_in_parts(model, shape, work):
         # Its parts fit the cache whatever the tile's size, so only memory limits that. The cost is
         # measured for the cascades: their contexts, and the copies of each channel and of its σ.
         cost = (160 if dims < 3 else 120) + channels * (80 if footprint.uneven_noise else 40)
@@ -57,12 +57,14 @@ def room_for(model: TileDenoiser, channels: int, shape: tuple[int, ...], work: W
         return Room(spare // cost, _CPU_SAMPLES)
     # A method that looks far needs larger tiles, or they would be mostly overlap.
     side = max(round(2 ** (18 / dims)), footprint.reach * (12 if dims < 3 else 3))
-    return Room((side + 2 * footprint.reach + 2 * footprint.period) ** dims, _CPU_SAMPLES)
+    pixels = (side + 2 * footprint.reach + 2 * footprint.period) ** dims
+    # `vmap` puts a transposition beside each of a pipeline's many matrix products.
+    return Room(pixels, 1 if model._is_pipeline else _CPU_SAMPLES)
 
 
-def runs_in_parts(model: TileDenoiser, shape: tuple[int, ...]) -> bool:
-    """Whether a streamed tile goes through a `Pipeline` a step at a time."""
-    return model._is_pipeline and on_cpu() and math.prod(shape) > _FEWEST_FOR_PARTS
+def runs_in_parts(model: TileDenoiser, shape: tuple[int, ...], work: Work) -> bool:
+    is_large = math.prod(shape) > _FEWEST_FOR_PARTS
+    return work == "stream" and model._is_pipeline and is_large and on_cpu()
 
 
 def estimates_per_step(layout: Layout) -> int:
@@ -79,7 +81,7 @@ def is_uploaded_whole(x: AnyArray) -> bool:
 def as_result(out: np.ndarray) -> jax.Array:
     """What was too large to upload stays in host memory."""
     with _platform.on_host(out.size > MOST_UPLOADED_SAMPLES):
-        return jax.device_put(out, may_alias=True)
+        return jax.device_put(out, may_alias=True).block_until_ready()
 
 
 def device_bytes() -> int:
@@ -102,7 +104,7 @@ def _bytes_per_sample(
 
     def denoise(model: TileDenoiser, pixels: jax.Array) -> jax.Array:
         mask, pads = jnp.ones(space, bool), (footprint.reach,) * dims
-        return model._denoise_whole(Tile(pixels=pixels, inside=mask, own=mask, pads=pads))
+        return model._denoise(Tile(pixels=pixels, inside=mask, own=mask, pads=pads), None)
 
     pixels = jax.ShapeDtypeStruct(shape, np.float32)
     if not for_gradient:  # A step holds its input and its output, and the next one's as well.

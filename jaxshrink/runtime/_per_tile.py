@@ -13,23 +13,40 @@ from jaxtyping import Array, Float, PyTree
 from jaxshrink._arrays import (
     AnyArray,
     centred,
+    map_in_turn,
     materialise_on_cpu,
     namespace,
     ratio,
     safe_sqrt,
+    to_host,
     trim,
 )
 from jaxshrink.noise import Curves, FullDescription, along_curve
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._devices import map_items
 from jaxshrink.runtime._input import Bounds
+from jaxshrink.runtime._plan import AxisMasks, Plan
 from jaxshrink.runtime._tile import Tile, TileDenoiser
-from jaxshrink.runtime._tiling import Plan, Planes, RawTile
 from jaxshrink.transforms import dct_matrix
 
 # The orthonormal opponent colour space, in which white noise stays white.
 # Rows: brightness, red against blue, green against magenta.
 _OPPONENT = dct_matrix(3)
+
+
+class Planes(NamedTuple):
+    """The (channels, *spatial) arrays that are cut into tiles together."""
+
+    pixels: AnyArray
+    sigma: AnyArray | None = None  # only if it varies from pixel to pixel
+    valid: AnyArray | None = None
+
+
+class RawTile(NamedTuple):
+    """A tile as it was cut, still in the caller's units and colours."""
+
+    planes: Planes
+    masks: tuple[AxisMasks, ...]
 
 
 class Scale(NamedTuple):
@@ -62,9 +79,8 @@ def planes_and_scale(
     # The value nearest zero: subtracting it never costs precision, and zeroes a constant.
     xp = namespace(low)
     centre = xp.minimum(xp.maximum(low, 0), high)
-    if (
-        evens_out and described.curves is not None
-    ):  # Dividing by the level distorts the least near the centre.
+    if evens_out and described.curves is not None:
+        # Dividing by the level distorts the least near the centre.
         centre = described.curves.knots.mean()
     scale = Scale(sigma, centre, described.correlation, described.curves)
     return planes, jax.tree.map(lambda x: x.astype(sigma.dtype), scale)
@@ -72,30 +88,32 @@ def planes_and_scale(
 
 @tuned_jit("plan")
 def measure_raw_tile(model: TileDenoiser, raw: RawTile, scale: Scale, plan: Plan) -> PyTree:
-    model, tile = to_noise_units(model, raw, scale, plan)
-    return by_channel(model, lambda tile, _: model.measure_tile(tile), tile, None, plan)
+    model, tile = _to_noise_units(model, raw, scale, plan)
+    return _by_channel(model, lambda tile, _: model.measure_tile(tile), tile, None, plan)
 
 
-@tuned_jit("plan", "is_whole_image")
+@tuned_jit("plan")
 def denoise_raw_tile(
-    model: TileDenoiser,
-    raw: RawTile,
-    scale: Scale,
-    totals: PyTree,
-    plan: Plan,
-    is_whole_image: bool,
+    model: TileDenoiser, raw: RawTile, scale: Scale, totals: PyTree, plan: Plan
 ) -> Array:
-    """The tile's core, denoised. The whole image needs no `totals`: it has its own."""
-    model, tile = to_noise_units(model, raw, scale, plan)
-
-    def denoise(tile: Tile, totals: PyTree) -> Array:
-        return model._denoise_whole(tile) if is_whole_image else model.denoise_tile(tile, totals)
-
-    estimate = by_channel(model, denoise, tile, totals, plan)
-    return to_callers_units(model, estimate, tile.pixels, raw, scale, plan)
+    """The tile's core, denoised."""
+    model, tile = _to_noise_units(model, raw, scale, plan)
+    estimate = _by_channel(model, model._denoise, tile, totals, plan)
+    return _to_callers_units(model, estimate, tile.pixels, raw, scale, plan)
 
 
-def to_noise_units(
+def denoise_in_parts(
+    model: TileDenoiser, raw: RawTile, scale: Scale, totals: None, plan: Plan
+) -> Array:
+    """The same, but the denoiser gets NumPy arrays, and so its steps run in parts."""
+    model, tile = _to_noise_units(model, raw, scale, plan)
+    tile = to_host(tile)
+    estimate = _by_channel(model, model._denoise, tile, totals, plan)
+    return _to_callers_units(model, estimate, tile.pixels, raw, scale, plan)
+
+
+@tuned_jit("plan")
+def _to_noise_units(
     model: TileDenoiser, raw: RawTile, scale: Scale, plan: Plan
 ) -> tuple[TileDenoiser, Tile]:
     """Denoisers only ever see (x - centre) / σ, which is why all of them obey the units rule."""
@@ -138,7 +156,8 @@ def _relative_level(raw: RawTile, scale: Scale, plan: Plan) -> Array | None:
     return level
 
 
-def to_callers_units(
+@tuned_jit("plan")
+def _to_callers_units(
     model: TileDenoiser, estimate: Array, noisy: Array, raw: RawTile, scale: Scale, plan: Plan
 ) -> Array:
     """Subtract what the denoiser removed. Pixels that it left alone then come back exactly."""
@@ -160,13 +179,12 @@ def to_callers_units(
     return result
 
 
-def by_channel(
+def _by_channel(
     model: TileDenoiser,
     fn: Callable[[Tile, PyTree], PyTree],
     tile: Tile,
     totals: PyTree,
     plan: Plan,
-    map_channels: Callable[..., PyTree] = map_items,
 ) -> PyTree:
     """`fn(tile, totals)` for each channel, or for all together if the model takes them so."""
     fields = ["pixels", "noise_map", "correlation", "sigma"]
@@ -184,7 +202,9 @@ def by_channel(
         return fn(dataclasses.replace(tile, **planes), totals)
 
     planes = {name: getattr(tile, name) for name in fields}
-    return map_channels(one_channel, (planes, totals), plan.tiles_per_step(1))
+    if isinstance(tile.pixels, np.ndarray):
+        return map_in_turn(one_channel, (planes, totals))
+    return map_items(one_channel, (planes, totals), plan.tiles_per_step(1))
 
 
 def _outer(masks: list[Array]) -> Array:

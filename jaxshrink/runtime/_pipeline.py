@@ -1,13 +1,10 @@
 """A long method as a sequence of local steps on named arrays."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxshrink._arrays import materialise_on_cpu
@@ -38,68 +35,39 @@ def step(
     return lambda run: Step(run, reads, reach, stride, part_size)
 
 
-@dataclasses.dataclass(frozen=True)
-class Pipeline:
-    """Grids on their way through steps.
+# A step, and its weights.
+Call = tuple[Step, PyTree]
 
-    With `unroll`, the gradient of repeated steps compiles sooner and is quicker, but needs more
-    memory.
-    """
 
-    grids: Grids
-    unroll: bool = False
+class Pipeline(NamedTuple):
+    """Some steps, then a round of steps several times over, and then some more."""
 
-    def then(self, step: Step, weights: PyTree = None) -> Self:
-        # A step that recurs is traced only once. If its results are stored, it also compiles to the
-        # same kernels each time.
-        made = jax.jit(step.run)(step.read_from(self.grids), weights)
-        return dataclasses.replace(self, grids=self.grids | jax.tree.map(materialise_on_cpu, made))
+    before: Sequence[Call]
+    rounds: Sequence[Call] = ()  # Their weights have a first axis, with an entry for each round.
+    after: Sequence[Call] = ()
+    changing: tuple[str, ...] = ()  # the grids that a round may replace
 
-    def repeat(
-        self, one_round: Callable[[Self, PyTree], Self], stacked: PyTree, *, carry: tuple[str, ...]
-    ) -> Self:
-        """`one_round` with each of the `stacked` weights. It changes only the grids in `carry`."""
-        if self.unroll:
-            pipeline = self
-            for weights in _unstacked(stacked):
-                pipeline = one_round(pipeline, weights)
-            return pipeline
+    def run(self, grids: Grids) -> Grids:
+        """All grids after the last step."""
+        grids = _through(self.before, grids)
+        if not self.rounds:
+            return _through(self.after, grids)
+        steps, stacked = zip(*self.rounds, strict=True)
 
         # A gradient then holds one round at a time, and tiles can be larger.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def scanned(state: Grids, weights: PyTree) -> tuple[Grids, None]:
-            after = one_round(dataclasses.replace(self, grids=self.grids | state), weights)
-            return {name: after.grids[name] for name in state}, None
+        def one_round(state: Grids, weights: PyTree) -> tuple[Grids, None]:
+            made = _through(zip(steps, weights, strict=True), grids | state)
+            return {name: made[name] for name in state}, None
 
-        state = {name: self.grids[name] for name in carry if name in self.grids}
-        state, _ = jax.lax.scan(scanned, state, stacked)
-        return dataclasses.replace(self, grids=self.grids | state)
-
-    def result(self, name: str) -> Array:
-        return self.grids[name]
+        state = {name: grids[name] for name in self.changing if name in grids}
+        return _through(self.after, grids | jax.lax.scan(one_round, state, stacked)[0])
 
 
-def _unstacked(stacked: PyTree) -> list[PyTree]:
-    leaves, structure = jax.tree.flatten(stacked)
-    by_leaf = [list(x) if isinstance(x, np.ndarray) else jax.jit(_unstack)(x) for x in leaves]
-    return [jax.tree.unflatten(structure, one_round) for one_round in zip(*by_leaf, strict=True)]
-
-
-@jax.custom_jvp
-@jax.jit
-def _unstack(x: Array) -> list[Array]:
-    """`list(x)`. The compiler is not told where a slice starts, so one kernel makes them all."""
-    size = x.size // len(x)
-    flat, starts = materialise_on_cpu(
-        (x.ravel(), list(np.arange(0, x.size, size, dtype=np.uint32)))
-    )
-    slices = materialise_on_cpu([jax.lax.dynamic_slice(flat, [start], [size]) for start in starts])
-    return [piece.reshape(x.shape[1:]) for piece in slices]
-
-
-@_unstack.defjvp
-def _unstack_tangent(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
-    """The gradient is then one concatenation."""
-    (x,), (dx,) = primals, tangents
-    slices = materialise_on_cpu(jnp.split(materialise_on_cpu(dx.ravel()), len(x)))
-    return _unstack(x), [piece.reshape(x.shape[1:]) for piece in slices]
+def _through(calls: Iterable[Call], grids: Grids) -> Grids:
+    for step, weights in calls:
+        # A step that recurs is traced only once. If its results are stored, it also compiles to the
+        # same kernels each time.
+        made = jax.jit(step.run)(step.read_from(grids), weights)
+        grids = grids | jax.tree.map(materialise_on_cpu, made)
+    return grids

@@ -10,13 +10,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxshrink._arrays import (
     AnyArray,
+    aligned_empty,
     blend,
     is_traced,
     namespace,
@@ -25,17 +25,15 @@ from jaxshrink._arrays import (
     working_dtype,
 )
 from jaxshrink.noise import HALO, FullDescription, check_additive
-from jaxshrink.runtime import cpu
 from jaxshrink.runtime._batch import Job, for_each_item
 from jaxshrink.runtime._channels import Basis, find_basis, in_basis
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._complex import for_parts
-from jaxshrink.runtime._devices import map_items
 from jaxshrink.runtime._input import Bounds, Input, Item, value_range
 from jaxshrink.runtime._noise import describe_noise
-from jaxshrink.runtime._per_tile import Scale, denoise_raw_tile, measure_raw_tile, planes_and_scale
+from jaxshrink.runtime._per_tile import planes_and_scale
 from jaxshrink.runtime._tile import TileDenoiser
-from jaxshrink.runtime._tiling import Plan, Planes, RawTile, cut, join
+from jaxshrink.runtime._tiling import denoise_stacked, denoise_streamed
 
 
 def restore(job: Job, given: Input) -> Array:
@@ -85,7 +83,7 @@ def denoise_described(
     if job.for_components is None:
         return _in_tiles(job, described, bounds, out)
     single = dataclasses.replace(job.for_components, work=job.work, tile=job.tile)
-    room = None if out is None else cpu.aligned_empty(out[:1].shape, out.dtype)
+    room = None if out is None else aligned_empty(out[:1].shape, out.dtype)
     basis = (
         find_basis(described) if job.basis is None else Basis(job.basis, np.ones(len(job.basis)), 1)
     )
@@ -110,10 +108,9 @@ def _in_tiles(
         if scale.curves is not None:
             plan = plan.with_halo(HALO)
         if out is not None:
-            # The steps of `_denoise_in_tiles`, run from Python. Only speed and memory differ.
-            return cpu.denoise_streamed(model, planes, scale, plan, out)
+            return denoise_streamed(model, planes, scale, plan, out)
         planes = planes._replace(pixels=planes.pixels.astype(scale.sigma.dtype, copy=False))
-        return _denoise_in_tiles(model, planes, scale, job.true_size, plan)
+        return denoise_stacked(model, planes, scale, plan, job.true_size)
 
     uneven, white = (functools.partial(job.model_for, described, w) for w in (False, True))
     return _mixed(
@@ -133,28 +130,6 @@ def finished(job: Job, item: Item, described: FullDescription, result: AnyArray)
         with np.errstate(over="ignore"):  # A missing pixel may hold anything.
             result = namespace(result).where(changed, result, item.image.astype(result.dtype))
     return result
-
-
-@tuned_jit("plan")
-def _denoise_in_tiles(
-    model: TileDenoiser, planes: Planes, scale: Scale, true_size: AnyArray | None, plan: Plan
-) -> Array:
-    tiles = cut(planes, plan, true_size)
-    at_once = plan.tiles_per_step(len(planes.pixels))
-
-    # A method that needs statistics of the whole image gets their sum over all tiles.
-    totals = None
-    if model._measures and not plan.is_single_tile:
-        sums = map_items(lambda tile: measure_raw_tile(model, tile, scale, plan), tiles, at_once)
-        totals = jax.tree.map(lambda per_tile: per_tile.sum(0), sums)
-
-    # Analyse, shrink, synthesise: this is the denoiser's own work.
-    def denoise(tile: RawTile) -> Array:
-        return denoise_raw_tile(model, tile, scale, totals, plan, plan.is_single_tile)
-
-    if not plan.is_single_tile:  # A gradient then recomputes each tile, and needs little memory.
-        denoise = jax.checkpoint(denoise)
-    return join(map_items(denoise, tiles, at_once), plan)
 
 
 def _mixed(

@@ -1,194 +1,98 @@
-"""Tiles: where to cut an image, cutting it, and joining the tiles' cores again."""
+"""Cutting an image into tiles, denoising each, and joining their cores again.
+
+Where the image lies changes only how its tiles get to the device: `_Stacked` or `_Streamed`.
+"""
 
 import dataclasses
 import functools
 import itertools
-import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
-from jaxshrink._arrays import AnyArray, along, round_up
-from jaxshrink._checks import check_count
-from jaxshrink.runtime._memory import Work, room_for
-from jaxshrink.runtime._tile import Footprint, TileDenoiser
+from jaxshrink._arrays import AnyArray, aligned_empty, along, to_host
+from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime._devices import map_items
+from jaxshrink.runtime._per_tile import (
+    Planes,
+    RawTile,
+    Scale,
+    denoise_in_parts,
+    denoise_raw_tile,
+    measure_raw_tile,
+)
+from jaxshrink.runtime._plan import Cut, Plan
+from jaxshrink.runtime._tile import TileDenoiser
 from jaxshrink.transforms import extend, fold
 
-_LEAST_STEP = 16  # between two of the usual sides
+_PerTile = Callable[[RawTile], PyTree]
 
 
-class AxisMasks(NamedTuple):
-    """`Tile.inside` and `Tile.own` along one axis."""
-
-    inside: AnyArray
-    own: AnyArray
-
-
-class Planes(NamedTuple):
-    """The (channels, *spatial) arrays that are cut into tiles together."""
-
-    pixels: AnyArray
-    sigma: AnyArray | None = None  # only if it varies from pixel to pixel
-    valid: AnyArray | None = None
+def denoise_streamed(
+    model: TileDenoiser, planes: Planes, scale: Scale, plan: Plan, out: np.ndarray
+) -> AnyArray:
+    """Fill `out`, for an image in host memory."""
+    return _denoised(model, _Streamed(planes, plan, out), scale, plan)
 
 
-class RawTile(NamedTuple):
-    """A tile as it was cut, still in the caller's units and colours."""
-
-    planes: Planes
-    masks: tuple[AxisMasks, ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class Cut:
-    """One axis, cut into `count` cores that are each padded by `pad` at both ends."""
-
-    size: int
-    core: int
-    pad: int
-    boundary: str
-
-    @property
-    def count(self) -> int:
-        return -(-self.size // self.core)
-
-    @property
-    def length(self) -> int:
-        return self.core + 2 * self.pad
-
-    def positions(self, index: int | np.ndarray) -> np.ndarray:
-        """Where in the image each sample of tile `index` lies."""
-        return index * self.core + np.arange(-self.pad, self.core + self.pad, dtype=np.int32)
-
-    def masks(self, index: int | np.ndarray, size: int | AnyArray) -> AxisMasks:
-        positions, offsets = self.positions(index), self.positions(0)
-        inside = (positions >= 0) & (positions < size) | (self.boundary == "periodic")
-        return AxisMasks(inside, (offsets >= 0) & (offsets < self.core) & (positions < size))
+@tuned_jit("plan")
+def denoise_stacked(
+    model: TileDenoiser, planes: Planes, scale: Scale, plan: Plan, true_size: AnyArray | None
+) -> AnyArray:
+    """In one program. `true_size` is that of an image with padded ends."""
+    return _denoised(model, _Stacked(planes, plan, true_size), scale, plan)
 
 
-class Plan(NamedTuple):
-    """A cut for each axis."""
+def _denoised(
+    model: TileDenoiser, tiles: "_Stacked | _Streamed", scale: Scale, plan: Plan
+) -> AnyArray:
+    # The compiled code is shared by all images that have such tiles, whatever their size.
+    one = plan._replace(cuts=tuple(dataclasses.replace(cut, size=cut.core) for cut in plan.cuts))
 
-    cuts: tuple[Cut, ...]
-    capacity: int  # how many samples one vectorised step may have
-    # The outer part of the padding that the runtime needs itself. No denoiser sees it.
-    halo: int = 0
+    # A method that needs statistics of the whole image gets their sum over all tiles.
+    totals = None
+    if model._measures and not plan.is_single_tile:
+        totals = tiles.total(lambda tile: measure_raw_tile(model, tile, scale, one))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(cut.size for cut in self.cuts)
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return tuple(cut.count for cut in self.cuts)
-
-    @property
-    def is_single_tile(self) -> bool:
-        return math.prod(self.counts) == 1
-
-    def with_halo(self, halo: int) -> "Plan":
-        cuts = tuple(dataclasses.replace(cut, pad=cut.pad + halo) for cut in self.cuts)
-        return self._replace(cuts=cuts, halo=halo)
-
-    def tiles_per_step(self, channels: int) -> int:
-        return max(1, self.capacity // (channels * math.prod(cut.length for cut in self.cuts)))
-
-    def items_per_step(self, channels: int) -> int:
-        return self.tiles_per_step(channels * math.prod(self.counts))
+    # Analyse, shrink, synthesise: this is the denoiser's own work.
+    denoise = denoise_in_parts if plan.in_parts else denoise_raw_tile
+    return tiles.joined(lambda tile: denoise(model, tile, scale, totals, one))
 
 
-def plan_for(
-    model: TileDenoiser,
-    channels: int,
-    shape: tuple[int, ...],
-    tile: int | None = None,
-    *,
-    work: Work = "gradient",
-    padded: bool = False,
-) -> Plan:
-    """A given `tile` fixes the cores' side. A `padded` image is in truth smaller than `shape`."""
-    footprint = model.tile_footprint(len(shape))
-    if footprint.channels not in (1, channels):
-        raise ValueError(
-            f"this denoiser takes {footprint.channels} channels, but the image has "
-            f"{channels}; check channel_axis, or load it with channels=1"
-        )
-    if tile is not None:
-        check_count("tile", tile)
-    room = room_for(model, channels, shape, work)
-    footprint = footprint._replace(wraps=footprint.wraps and not padded)
-    cuts = _cuts(shape, footprint, model.boundary, tile, room.tile_pixels, work == "stream")
-    return Plan(cuts, room.samples_per_step)
+class _Stacked:
+    """All tiles along a new first axis, within a program."""
 
+    def __init__(self, planes: Planes, plan: Plan, true_size: AnyArray | None) -> None:
+        def tiles_of(plane: Array) -> Array:
+            tiles = _extended(plane, plan.cuts, true_size)[None]
+            for axis, cut in enumerate(plan.cuts, 2):
+                starts = range(0, cut.count * cut.core, cut.core)
+                parts = jnp.stack([along(tiles, axis, k, k + cut.length) for k in starts], 1)
+                tiles = parts.reshape(-1, *parts.shape[2:])
+            return tiles
 
-def items_per_step(model: TileDenoiser, channels: int, shape: tuple[int, ...]) -> int:
-    """How many such images one device should denoise, or differentiate, at once."""
-    return plan_for(model, channels, shape).items_per_step(channels)
+        sizes = plan.shape if true_size is None else true_size
+        indices = np.array(list(np.ndindex(plan.counts)), np.int32)
+        masks = tuple(cut.masks(indices[:, k, None], sizes[k]) for k, cut in enumerate(plan.cuts))
+        self._tiles, self._plan = RawTile(jax.tree.map(tiles_of, planes), masks), plan
+        self._at_once = plan.tiles_per_step(len(planes.pixels))
 
+    def total(self, fn: _PerTile) -> PyTree:
+        return jax.tree.map(lambda x: x.sum(0), map_items(fn, self._tiles, self._at_once))
 
-@functools.lru_cache(256)
-def _cuts(
-    shape: tuple[int, ...],
-    footprint: Footprint,
-    boundary: str,
-    tile: int | None,
-    most_pixels: int,
-    shares_code: bool,
-) -> tuple[Cut, ...]:
-    """Cut the longest side of a tile once more, until the tile has at most so many pixels."""
-    reach, period = footprint.reach, footprint.period
-    border = reach if footprint.border is None else footprint.border
-    overlap = border + round_up(reach - border, period)  # All tiles then start on one grid.
-
-    def cut_into(size: int, count: int) -> Cut:
-        core = -(-size // count)
-        core = round_up(tile or (_usual_side(core) if shares_code else core), period)
-        is_alone = core >= size and boundary == "mirror"
-        return Cut(size, core, border if is_alone else overlap, boundary)
-
-    if boundary == "periodic" and footprint.wraps and not tile and math.prod(shape) <= most_pixels:
-        return tuple(Cut(n, n, 0, boundary) for n in shape)
-    counts = [1] * len(shape)
-    while True:
-        cuts = tuple(map(cut_into, shape, counts))
-        longest = int(np.argmax([cut.core for cut in cuts]))
-        # Below that, a tile would be nearly all overlap.
-        is_least = tile or cuts[longest].core <= max(reach, period, _LEAST_STEP)
-        if is_least or math.prod(cut.length for cut in cuts) <= most_pixels:
-            return cuts
-        counts[longest] += 1
-
-
-def _usual_side(side: int) -> int:
-    """One of eight sides in each octave, so that images of nearby sizes share compiled code."""
-    return round_up(side, max(_LEAST_STEP, 2 ** (side.bit_length() - 4)))
-
-
-def cut(planes: Planes, plan: Plan, true_size: AnyArray | None) -> RawTile:
-    """All tiles, along a new first axis. `true_size` is that of an image with padded ends."""
-
-    def tiles_of(plane: Float[Array, "channels ..."]) -> Float[Array, "tiles channels ..."]:
-        tiles = _extended(plane, plan.cuts, true_size)[None]
-        for axis, cut in enumerate(plan.cuts, 2):
-            tiles = _cut_axis(tiles, axis, cut)
-        return tiles
-
-    sizes = plan.shape if true_size is None else true_size
-    indices = np.array(list(itertools.product(*map(range, plan.counts))), np.int32)
-    masks = tuple(cut.masks(indices[:, k, None], sizes[k]) for k, cut in enumerate(plan.cuts))
-    return RawTile(jax.tree.map(tiles_of, planes), masks)
-
-
-def join(cores: Float[Array, "tiles channels ..."], plan: Plan) -> Float[Array, "channels ..."]:
-    dims = len(plan.cuts)
-    grid = cores.reshape(*plan.counts, *cores.shape[1:])
-    # To (channels, which tile, where in it, which tile, where in it, ...).
-    pairs = [axis for k in range(dims) for axis in (k, dims + 1 + k)]
-    image = grid.transpose(dims, *pairs).reshape(-1, *[c.count * c.core for c in plan.cuts])
-    return image[:, *map(slice, plan.shape)]
+    def joined(self, fn: _PerTile) -> AnyArray:
+        plan, dims = self._plan, len(self._plan.cuts)
+        # A gradient recomputes each of several tiles, and so needs little memory.
+        each = fn if plan.is_single_tile else jax.checkpoint(fn)
+        cores = map_items(each, self._tiles, self._at_once)
+        grid = cores.reshape(*plan.counts, *cores.shape[1:])
+        # To (channels, which tile, where in it, which tile, where in it, ...).
+        pairs = [axis for k in range(dims) for axis in (k, dims + 1 + k)]
+        image = grid.transpose(dims, *pairs).reshape(-1, *[c.count * c.core for c in plan.cuts])
+        return image[:, *map(slice, plan.shape)]
 
 
 def _extended(image: Array, cuts: tuple[Cut, ...], true_size: AnyArray | None) -> Array:
@@ -202,8 +106,49 @@ def _extended(image: Array, cuts: tuple[Cut, ...], true_size: AnyArray | None) -
     return image
 
 
-def _cut_axis(tiles: Array, axis: int, cut: Cut) -> Array:
-    """Replace each tile by its `cut.count` overlapping parts along one axis."""
-    starts = range(0, cut.count * cut.core, cut.core)
-    parts = jnp.stack([along(tiles, axis, start, start + cut.length) for start in starts], 1)
-    return parts.reshape(-1, *parts.shape[2:])
+class _Streamed:
+    """Python cuts out one tile at a time, so memory holds little but the image and the result."""
+
+    def __init__(self, planes: Planes, plan: Plan, out: np.ndarray) -> None:
+        self._planes, self._cuts, self._out = planes, plan.cuts, out
+        self._indices = list(itertools.product(*map(range, plan.counts)))
+        # All tiles share these, as fresh memory costs as much as a fast method does.
+        shape = (len(out), *[cut.length for cut in plan.cuts])
+        kinds = zip(planes, (out.dtype, out.dtype, np.dtype(bool)), strict=True)
+        self._buffers = [None if x is None else aligned_empty(shape, dtype) for x, dtype in kinds]
+
+    def total(self, fn: _PerTile) -> PyTree:
+        sums = [to_host(fn(self._tile(index))) for index in self._indices]
+        return jax.tree.map(lambda *parts: functools.reduce(np.add, parts), *sums)
+
+    def joined(self, fn: _PerTile) -> AnyArray:
+        for index in self._indices:
+            places = zip(self._cuts, index, strict=True)
+            target = self._out[:, *[slice(k * cut.core, (k + 1) * cut.core) for cut, k in places]]
+            target[...] = to_host(fn(self._tile(index)))[tuple(map(slice, target.shape))]
+        return self._out
+
+    def _tile(self, index: tuple[int, ...]) -> RawTile:
+        for runs in itertools.product(*map(_runs, self._cuts, index)):
+            target, source = zip(*runs, strict=True)
+            for buffer, plane in zip(self._buffers, self._planes, strict=True):
+                if buffer is not None and plane is not None:
+                    buffer[:, *target] = plane[:, *source]
+        masks = tuple(cut.masks(k, cut.size) for cut, k in zip(self._cuts, index, strict=True))
+        return RawTile(Planes._make(self._buffers), masks)
+
+
+@functools.lru_cache(1024)
+def _runs(cut: Cut, index: int) -> list[tuple[slice, slice]]:
+    """Along one axis, the pairs of (place in the tile, place in the image) that fill a tile."""
+    positions = cut.positions(index)
+    source = fold(positions, cut.size, cut.boundary).tolist()
+    # A new run starts wherever the tile crosses an edge of the image or of its copies.
+    crossings = np.flatnonzero(np.diff(positions // cut.size)) + 1
+    pairs = []
+    for start, stop in itertools.pairwise([0, *crossings.tolist(), len(source)]):
+        first, last = source[start], source[stop - 1]
+        step = 1 if first <= last else -1
+        end = last + step if last + step >= 0 else None
+        pairs.append((slice(start, stop), slice(first, end, step)))
+    return pairs

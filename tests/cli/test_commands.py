@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import jaxshrink as js
-from jaxshrink.runtime.cpu import _streaming
+from jaxshrink.runtime import _tiling
 from tests.cli.files import contents
 
 QUICK = ("--method", "generic")
@@ -277,7 +277,7 @@ def test_a_photographs_noise_is_found_named_and_removed(cli, astronaut, key, psn
 
 
 def test_a_folder_goes_on_after_running_out_of_memory(cli, photo, monkeypatch):
-    real, calls = _streaming.denoise_raw_tile, []
+    real, calls = _tiling.denoise_raw_tile, []
 
     def exhausted_once(*arguments):
         calls.append(1)
@@ -285,7 +285,7 @@ def test_a_folder_goes_on_after_running_out_of_memory(cli, photo, monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory\n" + "x\n" * 50)
         return real(*arguments)
 
-    monkeypatch.setattr(_streaming, "denoise_raw_tile", exhausted_once)
+    monkeypatch.setattr(_tiling, "denoise_raw_tile", exhausted_once)
     photo("a.png"), photo("b.png")
     status, out, errors = cli("denoise", "a.png", "b.png", "-o", "out", *QUICK)
     assert (status, len(errors.splitlines()), "b.png ->" in out) == (1, 2, True)

@@ -6,8 +6,7 @@ import pytest
 
 import jaxshrink as js
 from jaxshrink.denoisers.cascade import _layers as layers
-from jaxshrink.runtime import _memory, items_per_step
-from jaxshrink.runtime.cpu import _streaming
+from jaxshrink.runtime import _memory, _tiling, items_per_step
 
 # JAX takes three quarters of a 16 GB card.
 CARD = 12e9
@@ -100,7 +99,7 @@ def test_running_out_of_memory_is_one_line(monkeypatch, crops):
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while\n" + "x\n" * 50)
 
-    monkeypatch.setattr(_streaming, "denoise_raw_tile", exhausted)
+    monkeypatch.setattr(_tiling, "denoise_raw_tile", exhausted)
     with pytest.raises(MemoryError, match=r"^out of memory; pass a smaller tile[^\n]*$") as caught:
         js.denoise(crops[0], 10, method="soft", tile=16)
     assert isinstance(caught.value, jax.errors.JaxRuntimeError)

@@ -13,7 +13,7 @@ import jaxshrink as js
 from experiments._support.arithmetic import multiplications
 from jaxshrink import cli
 from jaxshrink._compat import enable_x64
-from jaxshrink.runtime import _batch, _memory, on_cpu
+from jaxshrink.runtime import _memory, on_cpu
 from tests.denoisers.methods import small
 from tests.denoisers.test_back_ends import CARD, needed_bytes
 
@@ -58,19 +58,7 @@ def test_estimating_in_a_batch_of_15_megabytes_fits_a_card(shape, options, accel
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("boundary", ["mirror", "periodic"])
-def test_small_images_in_a_collage_stay_apart(boundary, rng, monkeypatch):
-    monkeypatch.setattr(_memory, "_CPU_SAMPLES", 2**20)
-    model = small("cascade-deep").replace(boundary=boundary)
-    model = jax.tree.map(lambda w: w + np.float32(rng.normal(0, 0.1, w.shape)), model)
-    batch = np.float32(rng.normal(100, 30, (2, 8, 11)))
-    together = jax.jit(lambda x: model(x, 20.0))
-    np.testing.assert_allclose(together(batch), model(batch, 20.0), atol=2e-3)
-
-
-@pytest.mark.slow
-def test_the_gradient_of_several_collages_is_the_sum_of_the_images(rng, monkeypatch):
-    monkeypatch.setattr(_batch, "_items_per_step", lambda *_: 2)
+def test_the_gradient_of_a_batch_is_the_sum_of_its_images(rng):
     model, batch = small("cascade-deep"), np.float32(rng.normal(100, 30, (4, 8, 11)))
     gradient = jax.jit(jax.grad(lambda model, x: jnp.square(model(x, 20.0) - 100).sum()))
     found, each = gradient(model, batch), [gradient(model, image) for image in batch]
@@ -176,20 +164,20 @@ def test_files_are_read_while_an_accelerator_works(accelerator, rng, tmp_path, m
     for k, image in enumerate(images):
         tifffile.imwrite(tmp_path / f"in/{k}.tif", image)
     (tmp_path / "in/broken.tif").write_text("no image")
-    reads, read, denoise = threading.Semaphore(0), cli.Denoise.read, js.denoise
+    reads, read, decide = threading.Semaphore(0), cli.Denoise.read, js.decide
     waits = iter([2])
 
     def once_the_next_is_read(*arguments, **options):
         assert all(reads.acquire(timeout=60) for _ in range(next(waits, 0)))
-        return denoise(*arguments, **options)
+        return decide(*arguments, **options)
 
     monkeypatch.setattr(cli.Denoise, "read", lambda *a: (reads.release(), read(*a))[1])
-    monkeypatch.setattr(js, "denoise", once_the_next_is_read, raising=False)
+    monkeypatch.setattr(js, "decide", once_the_next_is_read, raising=False)
     accelerator()
     options = ["-o", str(tmp_path / "out"), "--method", "soft", "--sigma", "9"]
     assert cli.main(["denoise", str(tmp_path / "in"), *options]) == 1
     results = [tifffile.imread(tmp_path / f"out/{k}.tif") for k in range(3)]
-    np.testing.assert_allclose(results, denoise(images, 9, method="soft"), atol=1e-3)
+    np.testing.assert_allclose(results, js.denoise(images, 9, method="soft"), atol=1e-3)
 
 
 def test_the_default_device_decides(accelerator):

@@ -10,8 +10,7 @@ from skimage.measure import block_reduce
 import jaxshrink as js
 from jaxshrink._compat import enable_x64
 from jaxshrink.denoisers.cascade import _layers as layers
-from jaxshrink.denoisers.cascade._start import flat_generic_start, generic_start
-from jaxshrink.runtime import Pipeline, pipeline_for, step
+from jaxshrink.runtime import Pipeline, run_pipeline, step
 
 
 @step("x", reach=4, stride=2)
@@ -33,10 +32,10 @@ def test_parts_join_without_a_seam(shape, rng):
     x = rng.random((2, *shape), np.float32)
     expected = ndimage.maximum_filter(x, (1, *[17] * len(shape)), mode="constant")
     # The two steps cut the grid in different places.
-    steps = pipeline_for({"x": x}, 1).then(widen, 2.0).then(widen._replace(reach=8), 1.0)
-    np.testing.assert_array_equal(steps.result("x"), 2 * expected)
+    steps = Pipeline([(widen, 2.0), (widen._replace(reach=8), 1.0)])
+    np.testing.assert_array_equal(run_pipeline(steps, {"x": x}, "x", 1), 2 * expected)
     half = expected[:, *[slice(0, n, 2) for n in shape]]
-    np.testing.assert_array_equal(steps.result("half"), 2 * half)
+    np.testing.assert_array_equal(run_pipeline(steps, {"x": x}, "half", 1), 2 * half)
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (136, 200)])
@@ -44,47 +43,27 @@ def test_parts_join_without_a_seam(shape, rng):
 def test_parts_that_are_overwritten_get_new_overlaps_and_spare_the_input(shape, part_pixels, rng):
     x = rng.random((2, *shape), np.float32)
     given = x.copy()
-    steps = pipeline_for({"x": given}, part_pixels)
-    for _ in range(3):
-        steps = steps.then(widen, 2.0)
+    result = run_pipeline(Pipeline([(widen, 2.0)] * 3), {"x": given}, "x", part_pixels)
     expected = 8 * ndimage.maximum_filter(x, (1, 25, 25), mode="constant")
-    np.testing.assert_array_equal(steps.result("x"), expected)
+    np.testing.assert_array_equal(result, expected)
     np.testing.assert_array_equal(given, x)
 
 
-def test_rounds_give_one_result_scanned_unrolled_and_in_parts(rng):
-    def one_round(state, weights):
-        return state.then(widen, weights["factor"]).then(add, weights["number"])
-
+def test_rounds_give_one_result_in_a_program_and_in_parts(rng):
     x = expected = rng.random((1, 40, 200), np.float32)
-    stacked = {"factor": np.float32([2, 3, 4]), "number": np.float32([1, 0, 5])}
-    for factor, number in zip(*stacked.values(), strict=True):
+    factors, numbers = np.float32([2, 3, 4]), np.float32([1, 0, 5])
+    for factor, number in zip(factors, numbers, strict=True):
         expected = factor * ndimage.maximum_filter(expected, (1, 9, 9), mode="constant") + number
-    on_device = {"x": jnp.asarray(x)}
-    for state in (Pipeline(on_device), Pipeline(on_device, True), pipeline_for({"x": x}, 1)):
-        result = state.repeat(one_round, stacked, carry=("x",)).result("x")
-        np.testing.assert_allclose(result, expected, rtol=1e-6)
-
-
-def test_unrolled_rounds_have_the_gradient_of_scanned_ones(rng):
-    def one_round(state, weights):
-        return state.then(add, weights["row"] * state.grids["x"] ** 2 + weights["matrix"])
-
-    x = jnp.float32(rng.uniform(-1, 1, (1, 2, 3)))
-    stacked = {"row": rng.uniform(-1, 1, (3, 3)), "matrix": rng.uniform(-1, 1, (3, 2, 3))}
-
-    def total(stacked, unroll):
-        return Pipeline({"x": x}, unroll).repeat(one_round, stacked, carry=("x",)).result("x").sum()
-
-    scanned, unrolled = (jax.jit(jax.grad(total), static_argnums=1)(stacked, u) for u in (0, 1))
-    for name in stacked:
-        np.testing.assert_allclose(unrolled[name], scanned[name], rtol=1e-5)
+    steps = Pipeline([], [(widen, factors), (add, numbers)], [(add, 1.0)], changing=("x",))
+    for grid in (x, jnp.asarray(x)):
+        result = run_pipeline(steps, {"x": grid}, "x", 1)
+        np.testing.assert_allclose(result, expected + 1, rtol=1e-6)
 
 
 def test_parts_keep_64_bits():
     with enable_x64():
         x = np.full((1, 64, 64), 1 + 1e-12)
-        assert pipeline_for({"x": x}, 1).then(widen, 1.0).result("half").min() > 1
+        assert run_pipeline(Pipeline([(widen, 1.0)]), {"x": x}, "half", 1).min() > 1
 
 
 def test_each_neighbour_sends_its_eighth_if_it_is_valid(rng):
@@ -118,19 +97,6 @@ def test_the_activations_derivative_is_that_of_their_formulas():
         w = np.outer([-1, 0, 1], np.geomspace(1e-3, 5e5, 40))
         found, expected = (jax.jvp(fn, [w], [w + 1]) for fn in (layers.activations, formulas))
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-14)
-
-
-@pytest.mark.slow_except("shape0")
-@pytest.mark.parametrize("shape", [(3, 33, 41), (1, 52, 31)])
-def test_the_flat_start_has_the_result_and_gradient_of_the_haar_transform(shape, rng):
-    def with_gradient(start, x):
-        estimate, backward = jax.vjp(start, x)
-        return estimate, *backward(jnp.cos(estimate))
-
-    with enable_x64():
-        x, run = 3 * rng.normal(size=shape), jax.jit(with_gradient, static_argnums=0)
-        for flat, haar in zip(run(flat_generic_start, x), run(generic_start, x), strict=True):
-            np.testing.assert_allclose(flat, haar, atol=1e-10)
 
 
 def far_sighted(model):

@@ -1,5 +1,6 @@
 """Fitting a denoiser to the noisy file itself, for `jaxshrink denoise --adapt`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,25 +8,32 @@ import numpy as np
 
 import jaxshrink as js
 from jaxshrink._arrays import middle
-from jaxshrink.cli.files._findings import Finding
+from jaxshrink.cli.files._findings import find
 from jaxshrink.cli.files._planes import Unit
 from jaxshrink.cli.files._stacks import Stacked
-from jaxshrink.noise import Measured, NoiseModel
-from jaxshrink.pretrained import Method
+from jaxshrink.noise import NoiseModel
 
 _SIDE, _PLANES, _LEAST_REACH = 768, 4, 8
 
 
-def adapted(method: Method | None, parts: list[tuple[Unit, Finding]]) -> js.Denoiser:
-    """The method, fitted to a few of these units, whose noise is of one kind."""
-    chosen, findings = zip(*parts[:: -(-len(parts) // _PLANES)], strict=True)
-    first, crops = findings[0], [_without_gaps(unit) for unit in chosen]
-    # A measured noise is one unit's, so the fit finds each one's for itself.
-    noise = "auto" if isinstance(first.noise, Measured) else first.noise
-    sigmas = None if first.sigma is None else [finding.sigma for finding in findings]
-    start: Any = method
-    key = jax.random.key(0)
-    return js.fit_blind(start, crops, sigma=sigmas, noise=noise, key=key, channel_axis=0).denoiser
+def adapted(method: Any, units: list[Unit], noise: NoiseModel, sigma: float | None) -> list[Any]:
+    """A method for each unit. Those with as many channels and noise of one kind share a fit."""
+    findings = [find(noise, unit, sigma) for unit in units]
+    kinds = [(u.channels, f.is_white, f.is_absent) for u, f in zip(units, findings, strict=True)]
+
+    @functools.cache
+    def fitted(kind: tuple[int, bool, bool]) -> Any:
+        (_, is_white, is_absent), alike = kind, [k for k, x in enumerate(kinds) if x == kind]
+        if is_absent:
+            return method
+        few = alike[:: -(-len(alike) // _PLANES)]
+        crops, key = [_without_gaps(units[k]) for k in few], jax.random.key(0)
+        # The whole unit shows a single level best. Other noise has to be found in each crop.
+        levels = [findings[k].parameters["sigma"] for k in few] if is_white else sigma
+        result = js.fit_blind(method, crops, sigma=levels, noise=noise, key=key, channel_axis=0)
+        return result.denoiser
+
+    return list(map(fitted, kinds))
 
 
 def adapted_to_frames(
@@ -35,9 +43,7 @@ def adapted_to_frames(
     if frames.valid() is not None:
         raise ValueError("--adapt with --frames needs frames without missing pixels; leave it out")
     crops, key = middle(frames.values(), _SIDE), jax.random.key(0)
-    fitted = js.fit_blind(
-        method, crops, sigma=sigma, noise=noise, key=key, frame_axis=0, **frames.axes
-    )
+    fitted = js.fit_blind(method, crops, sigma=sigma, noise=noise, key=key, **frames.axes)
     return fitted.denoiser
 
 

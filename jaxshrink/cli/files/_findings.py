@@ -1,65 +1,55 @@
 """What is known of each unit's noise, and how the commands say it."""
 
+import contextlib
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jaxshrink as js
-from jaxshrink._platform import on_host
 from jaxshrink.cli.files._planes import Unit, in_precision
 from jaxshrink.cli.files._stacks import Channels, Stacked
-from jaxshrink.noise import Auto, Bold, Estimating, Gaussian, Measured, NoiseModel, is_plain
-from jaxshrink.pretrained import Method
+from jaxshrink.noise import Auto, Bold, Gaussian, Measured, NoiseModel
 
 
 class Finding(NamedTuple):
     parameters: dict[str, float]  # given or estimated
-    noise: NoiseModel  # what to denoise with,
-    sigma: float | None  # and at which level
+    noise: NoiseModel
+
+    @property
+    def is_absent(self) -> bool:
+        return self.parameters.get("sigma") == 0
 
     @property
     def is_white(self) -> bool:
+        """Whether its σ says all."""
+        if isinstance(self.noise, Measured):
+            return self.noise.kind in ("white", "absent") and not self.noise.declined
         return isinstance(self.noise, Gaussian)
 
 
-def find(
-    noise: NoiseModel, unit: Unit | Channels, sigma: float | None, method: Method | None = None
-) -> Finding:
-    """What `denoise` decides of the unit's noise."""
-    # The windows that show the noise are many times as large as a small slice, so they stay here.
-    with on_host(), in_precision(unit.needs_doubles):
-        decision = js.decide(
-            unit.values(),
-            sigma,
-            method=method,
-            noise=noise,
-            mask=unit.valid(),
-            channel_axis=0,
-            spatial_dims=len(unit.shape) - 1,
-        )
-        found, parameters = decision.noise, decision._parameters
-    if not isinstance(found, Measured | Estimating):
-        return Finding(parameters, found, parameters.get("sigma", sigma))
-    # Each of several channels has a level of its own.
-    if isinstance(found, Measured) and unit.channels in (1, 3):
-        return _finding(found)
-    return Finding(parameters, found, None)
+@contextlib.contextmanager
+def decided(
+    part: Unit | Channels, sigma: float | None, **options: Any
+) -> Iterator[tuple[Finding, js.Decision]]:
+    """What `denoise` decides for it. Call the decision within the block, to have its precision."""
+    options |= {"channel_axis": 0, "spatial_dims": len(part.shape) - 1, "mask": part.valid()}
+    with in_precision(part.needs_doubles):
+        decision = js.decide(part.values(), sigma, **options)
+        yield Finding(decision._parameters, decision.noise), decision
+
+
+def find(noise: NoiseModel, part: Unit | Channels, sigma: float | None) -> Finding:
+    with decided(part, sigma, noise=noise) as (finding, _):
+        return finding
 
 
 def find_in_frames(noise: NoiseModel, frames: Stacked) -> Finding:
     if not isinstance(noise, Auto):
         return find(noise, frames.units[len(frames.units) // 2], None)
-    with on_host(), in_precision(frames.needs_doubles):
+    with in_precision(frames.needs_doubles):
         name = "bold" if isinstance(noise, Bold) else "auto"
-        axes = frames.axes | {"frame_axis": 0}
-        found = js.estimate_noise(frames.values(), mask=frames.valid(), noise=name, **axes)
-    return _finding(found)
-
-
-def _finding(found: Measured) -> Finding:
-    sigma = float(found.sigma)
-    if is_plain(found) and not found.declined:
-        return Finding({"sigma": sigma}, Gaussian(), sigma)
-    return Finding({"sigma": sigma}, found, None)
+        found = js.estimate_noise(frames.values(), mask=frames.valid(), noise=name, **frames.axes)
+    return Finding({"sigma": float(found.sigma)}, found)
 
 
 def summary(findings: list[Finding]) -> str:
@@ -75,11 +65,9 @@ def summary(findings: list[Finding]) -> str:
 def kinds(findings: list[Finding]) -> str:
     """Of many slices, each kind is named once, with the first slice's figures."""
     words: dict[str, str] = {}
-    for finding in findings:
-        noise, kind = finding.noise, "absent" if finding.sigma == 0 else "white"
-        if isinstance(noise, Estimating):
-            kind = "perhaps on a Bayer mosaic"
-        elif isinstance(noise, Measured):
+    for _, noise in findings:
+        kind = "perhaps on a Bayer mosaic"  # Otherwise it has been measured.
+        if isinstance(noise, Measured):
             also = f" (--noise bold would also remove {' and '.join(noise.declined)})"
             kind = noise.kind + also * bool(noise.declined)
         words.setdefault(re.sub(r"\d[\d.e+-]*", "", kind), kind)

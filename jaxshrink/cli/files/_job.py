@@ -2,18 +2,15 @@
 
 import contextlib
 import dataclasses
-import itertools
-import math
 import threading
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 import jaxshrink as js
 from jaxshrink.cli._file_options import DenoiseOptions
 from jaxshrink.cli.files._adapt import adapted, adapted_to_frames
-from jaxshrink.cli.files._findings import Finding, find, kinds, summary
+from jaxshrink.cli.files._findings import Finding, decided, find, kinds, summary
 from jaxshrink.cli.files._output import Output
 from jaxshrink.cli.files._planes import Unit, in_precision, units
 from jaxshrink.cli.files._record import Record
@@ -22,10 +19,7 @@ from jaxshrink.cli.files._stacks import Channels, Stacked, exposures
 from jaxshrink.cli.files._targets import Task, comparison_path
 from jaxshrink.formats import Picture, as_floats, check_writable
 from jaxshrink.pretrained import Method, read_once
-from jaxshrink.runtime import checked_sigma, on_cpu
-
-_BATCH_SAMPLES = 2**24
-Part = Unit | Channels
+from jaxshrink.runtime import checked_sigma
 
 
 class Job:
@@ -107,19 +101,23 @@ class Job:
         return outcome, [f"dropped {words}" for words in notes.dropped] + sidecars.warnings
 
     def _denoise_pictures(self, pictures: list[Picture]) -> list[Finding]:
-        options, found = self._options, []
+        options = self._options
+        found: list[Finding] = []
         for picture, axis in zip(pictures, options.frame_axis(pictures), strict=True):
             parts = list(units(options.masked(picture), options.is_volume(picture)))
-            if axis is None:
-                found += self._denoise_in_place(parts if options.adapt else options.joined(parts))
+            if axis is not None:
+                found += map(self._denoise_frames, exposures(parts, axis))
+            elif options.adapt:
+                methods = adapted(self._method, parts, self._noise, options.sigma)
+                found += map(self._denoise_in_place, parts, methods)
             else:
-                found += [self._denoise_frames(x) for x in exposures(parts, axis)]
+                found += [self._denoise_in_place(x, self._method) for x in options.joined(parts)]
         return found
 
     def _denoise_frames(self, frames: Stacked) -> Finding:
         options, method = self._options, self._method
-        finding = find(self._noise, frames.units[len(frames.units) // 2], options.sigma, method)
-        if options.adapt and finding.parameters.get("sigma") != 0:
+        finding = find(self._noise, frames.units[len(frames.units) // 2], options.sigma)
+        if options.adapt and not finding.is_absent:
             method = adapted_to_frames(method, frames, self._noise, options.sigma)
         with in_precision(frames.needs_doubles):
             results = js.denoise(
@@ -129,63 +127,16 @@ class Job:
                 noise=self._noise,
                 strength=options.strength,
                 mask=frames.valid(),
-                frame_axis=0,
                 **frames.axes,
             )
         for unit, exact in zip(frames.units, np.asarray(results), strict=True):
             unit.store(exact)
         return finding
 
-    def _denoise_in_place(self, parts: Sequence[Part]) -> list[Finding]:
-        options = self._options
-        found = [find(self._noise, unit, options.sigma, self._method) for unit in parts]
-        fitted = _adapted_models(self._method, parts, found) if options.adapt else {}
-        noisy = [x for x in zip(parts, found, strict=True) if x[1].parameters.get("sigma") != 0]
-        for batch in _batches(noisy) if options.strength != 0 else ():
-            method = fitted.get((batch[0][0].channels, batch[0][1].is_white), self._method)
-            results = _run(batch, method, options.strength)
-            for (unit, _), exact in zip(batch, results, strict=True):
-                unit.store(exact)
-        return found
-
-
-def _batches(slices: list[tuple[Part, Finding]]) -> Iterator[list[tuple[Part, Finding]]]:
-    """An accelerator gets slices with white noise together. A CPU gains nothing by that."""
-
-    def kind(pair: tuple[Part, Finding]) -> tuple[bool, tuple[int, ...]]:
-        return pair[1].is_white and not on_cpu(), pair[0].shape
-
-    for (together, shape), alike in itertools.groupby(sorted(slices, key=kind), kind):
-        size = max(1, _BATCH_SAMPLES // math.prod(shape)) if together else 1
-        while batch := list(itertools.islice(alike, size)):
-            yield batch
-
-
-def _run(
-    batch: list[tuple[Part, Finding]], method: Method | None, strength: float | None
-) -> np.ndarray:
-    """A result for each unit. Several differ only in their σ."""
-    parts, findings = zip(*batch, strict=True)
-    together = Stacked(list(parts))
-    with in_precision(together.needs_doubles):
-        result = js.denoise(
-            together.values(),
-            None if findings[0].sigma is None else np.array([found.sigma for found in findings]),
-            method=method,
-            noise=findings[0].noise,
-            strength=strength,
-            mask=together.valid(),
-            **together.axes,
-        )
-    return np.asarray(result)
-
-
-def _adapted_models(
-    method: Method | None, parts: Sequence[Any], found: list[Finding]
-) -> dict[tuple[int, bool], js.Denoiser]:
-    """A denoiser for each number of channels, for white noise and for the rest."""
-    groups: dict[tuple[int, bool], list[tuple[Unit, Finding]]] = {}
-    for unit, finding in zip(parts, found, strict=True):
-        if finding.parameters.get("sigma") != 0:
-            groups.setdefault((unit.channels, finding.is_white), []).append((unit, finding))
-    return {kind: adapted(method, group) for kind, group in groups.items()}
+    def _denoise_in_place(self, part: Unit | Channels, method: Method | None) -> Finding:
+        sigma, strength = self._options.sigma, self._options.strength
+        with decided(part, sigma, method=method, noise=self._noise, strength=strength) as both:
+            finding, decision = both
+            if not finding.is_absent and strength != 0:
+                part.store(np.asarray(decision()))
+        return finding

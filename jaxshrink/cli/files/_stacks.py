@@ -11,18 +11,16 @@ from jaxshrink.formats import Picture
 
 @dataclasses.dataclass(frozen=True)
 class Stacked:
-    """Units of one shape along a first axis: a batch, or exposures of one scene."""
+    """Units of one shape along a first axis, as the exposures of one scene are."""
 
-    units: list[Any]  # each a `Unit` or `Channels`
+    units: list[Unit]
 
     @property
     def needs_doubles(self) -> bool:
         return self.units[0].needs_doubles
 
     def values(self) -> np.ndarray:
-        """A single unit is not copied, as it may be very large."""
-        values = [unit.values() for unit in self.units]
-        return np.stack(values) if len(values) > 1 else values[0][None]
+        return np.stack([unit.values() for unit in self.units])
 
     def valid(self) -> np.ndarray | None:
         masks = [unit.valid() for unit in self.units]
@@ -34,7 +32,7 @@ class Stacked:
     @property
     def axes(self) -> dict[str, Any]:
         """Those of `values`, as `denoise` takes them."""
-        return {"channel_axis": 1, "spatial_dims": len(self.units[0].shape) - 1}
+        return {"frame_axis": 0, "channel_axis": 1, "spatial_dims": len(self.units[0].shape) - 1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,10 +79,8 @@ def with_channels_joined(units: list[Unit]) -> list[Unit | Channels]:
 
 def _stack_axes(picture: Picture, volume: bool) -> list[tuple[str, int]]:
     """The letter and the length of each axis that a unit's `index` runs along."""
-    depth, axes = (
-        picture.depth_axis() if volume else None,
-        zip(picture.axes, picture.pixels.shape, strict=True),
-    )
+    depth = picture.depth_axis() if volume else None
+    axes = zip(picture.axes, picture.pixels.shape, strict=True)
     return [(letter, n) for k, (letter, n) in enumerate(axes) if letter not in "YXS" and k != depth]
 
 

@@ -1,6 +1,5 @@
 """The deep cascade, with narrow and wide windows. docs/cascade.md explains the model."""
 
-import functools
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -10,16 +9,15 @@ from jaxshrink._arrays import pad_last, trim
 from jaxshrink.denoisers.cascade import _steps as steps
 from jaxshrink.denoisers.cascade import _windows as windows
 from jaxshrink.denoisers.cascade._base import Learned, Shapes, Weights, zero_mean
-from jaxshrink.denoisers.cascade._start import START, flat_generic_start, generic_start
+from jaxshrink.denoisers.cascade._start import START, generic_start
 from jaxshrink.runtime import (
+    Call,
     Footprint,
     Grids,
     Pipeline,
     Step,
     Tile,
-    collage_size,
-    in_collage,
-    pipeline_for,
+    run_pipeline,
     step,
     tuned_jit,
 )
@@ -32,8 +30,7 @@ ByStep = dict[str, Weights]
 
 @step("pixels", reach=16)
 def _start(grids: Grids, correlation: None) -> Grids:
-    start = flat_generic_start if collage_size() else generic_start
-    return {"start": pad_last(start(grids["pixels"]), [(START.margin,) * 2] * 2)}
+    return {"start": pad_last(generic_start(grids["pixels"]), [(START.margin,) * 2] * 2)}
 
 
 class DeepCascade(Learned, kind="cascade-deep"):
@@ -67,42 +64,42 @@ class DeepCascade(Learned, kind="cascade-deep"):
     _stage_part: ClassVar = 420**2
 
     def _denoise_channels(self, tile: Tile) -> Array:
-        if tile.correlation is not None:  # It adjusts the weights, so tiles cannot share a pass.
-            return self.forward(self.start(tile), tile.correlation)
-        forward = functools.partial(self.forward, correlation=None)
-        return in_collage(forward, self.start(tile), self._period)
+        return self.forward(self.start(tile), tile.correlation)
 
     def start(self, tile: Tile) -> Grids:
         """The tile's grids with a first estimate, and without the padding that this uses up."""
         grids = {"pixels": tile.pixels, "inside": tile.inside[None]}
         if tile.noise_map is not None:
             grids["noise_map"] = tile.noise_map
-        pipeline = pipeline_for(grids, self._start_part).then(self._start_step, tile.correlation)
-        grids = grids | {"start": pipeline.result("start")}
+        pipeline = Pipeline([(self._start_step, tile.correlation)])
+        grids["start"] = run_pipeline(pipeline, grids, "start", self._start_part)
         return {name: trim(x, self._start_step.reach, x.ndim - 1) for name, x in grids.items()}
 
-    def forward(self, grids: Grids, correlation: Array | None, *, unroll: bool = False) -> Array:
-        """From the start to the final estimate. `unroll` is that of `Pipeline`."""
-        rounds = _weights_by_step(self, correlation)
-        begin, first = rounds.pop("begin"), rounds.pop("first")
+    def forward(self, grids: Grids, correlation: Array | None) -> Array:
+        """From the start to the final estimate."""
+        weights = _weights_by_step(self, correlation)
+        # A volume has no coarse grid, so its parts can overlap less.
+        begin = steps.begin._replace(stride=self._period)
+        pipeline = Pipeline(
+            before=[(begin, weights["begin"]), (steps.narrow_stage, weights["first"])],
+            rounds=self._round(weights),
+            after=[(steps.subtract_residual, None)],
+            changing=("residual", "fine", "middle", "coarse"),
+        )
         # Colour needs more memory, and so does a map of the noise.
         part = self._stage_part // (1 + (self.channels > 1) + ("noise_map" in grids))
-
-        state = pipeline_for(grids, part, unroll=unroll)
-        # A volume has no coarse grid, so its parts can overlap less.
-        state = state.then(steps.begin._replace(stride=self._period), begin)
-        state = state.then(steps.narrow_stage, first)
-        state = state.repeat(self._round, rounds, carry=("residual", "fine", "middle", "coarse"))
-        return state.then(steps.subtract_residual).result("estimate")
+        return run_pipeline(pipeline, grids, "estimate", part)
 
     @staticmethod
-    def _round(state: Pipeline, weights: ByStep) -> Pipeline:
+    def _round(weights: ByStep) -> list[Call]:
         """The context goes down to the coarse grid, and a stage follows each step back up."""
-        state = state.then(steps.down_to_middle, weights["gather"])
-        state = state.then(steps.down_to_coarse, weights["pool"])
-        state = state.then(steps.exchange_coarse_twice, (weights["across"], weights["further"]))
-        state = state.then(steps.wide_stage, weights["wide"])
-        return state.then(steps.narrow_stage, weights["narrow"])
+        return [
+            (steps.down_to_middle, weights["gather"]),
+            (steps.down_to_coarse, weights["pool"]),
+            (steps.exchange_coarse_twice, (weights["across"], weights["further"])),
+            (steps.wide_stage, weights["wide"]),
+            (steps.narrow_stage, weights["narrow"]),
+        ]
 
     def _by_step(self, correlation: Array | None) -> ByStep:
         """The weights as the steps take them. Those of the rounds are stacked."""

@@ -17,7 +17,7 @@ from jaxshrink.denoisers.cascade._deep import (
     stage_shapes,
 )
 from jaxshrink.denoisers.cascade._start import each_channel
-from jaxshrink.runtime import Grids, Pipeline, step
+from jaxshrink.runtime import Call, Grids, step
 from jaxshrink.transforms import Bands, Haar
 
 _HAAR = Haar(levels=2, boundary="valid", spatial_dims=3)
@@ -51,10 +51,12 @@ class VolumeCascade(DeepCascade, kind="cascade-volume"):
     _stage_part: ClassVar = 56**3
 
     @staticmethod
-    def _round(state: Pipeline, weights: ByStep) -> Pipeline:
-        state = state.then(steps.down_to_middle, weights["gather"])
-        state = state.then(steps.exchange_middle, weights["across"])
-        return state.then(steps.narrow_stage, weights["narrow"])
+    def _round(weights: ByStep) -> list[Call]:
+        return [
+            (steps.down_to_middle, weights["gather"]),
+            (steps.exchange_middle, weights["across"]),
+            (steps.narrow_stage, weights["narrow"]),
+        ]
 
     @classmethod
     def _shapes(cls, channels: int, width: int, coarse_width: int, stages: int) -> Shapes:

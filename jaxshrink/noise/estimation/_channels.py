@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxshrink._arrays import blend, constant, matmul, namespace, ramp, ratio
+from jaxshrink._arrays import blend, constant, map_in_turn, matmul, namespace, ramp, ratio
 from jaxshrink._linalg import eigh
 from jaxshrink.noise.estimation._cells import coefficients
 from jaxshrink.noise.estimation._sampling import sample_patches
@@ -41,12 +41,7 @@ def channel_sigmas(image: Any, valid: Any) -> Float[Array, " channels"]:
     def alone(one: tuple[Any, Any]) -> Any:
         return white_sigma(*jax.tree.map(lambda x: x[None], one), is_quick=channels > 8)
 
-    if xp is np:
-        own: Any = np.stack(
-            [alone((image[k], None if valid is None else valid[k])) for k in range(channels)]
-        )
-    else:
-        own = jax.lax.map(alone, (image, valid), batch_size=8)
+    own = map_in_turn(alone, (image, valid), 8)
     bands, frequency, distinct = spectra_of(constant(image), valid)
     fine = ratio(bands[..., frequency >= 0.4], constant(own)[:, None, None]).reshape(channels, -1)
     if not fine.size:

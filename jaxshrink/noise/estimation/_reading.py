@@ -1,13 +1,12 @@
 """The Gaussian part of the noise: the mildest reading, and as much of a bolder one as holds."""
 
-from operator import itemgetter
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxshrink._arrays import AnyArray, blend, namespace, ramp, ratio, unless_unused
+from jaxshrink._arrays import AnyArray, blend, map_in_turn, namespace, ramp, ratio, unless_unused
 from jaxshrink.noise._profile import Profile, along_curve
 from jaxshrink.noise.estimation._cells import CELLS
 from jaxshrink.noise.estimation._check import accepted, check_spectrum, is_clipped
@@ -40,19 +39,9 @@ def read_noise(
 ) -> Reading:
     """Three channels are read together, and others apart. `sigma` has a level for each group."""
     size, xp = 3 if len(image) == 3 else 1, namespace(image, valid)
-    groups = (
-        *jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (image, valid)),
-        sigma.reshape(-1),
-    )
-
-    def read(group: tuple[AnyArray, AnyArray | None, Any]) -> Reading:
-        return _read_group(networks, *group, bold)
-
-    if xp is np:
-        each = [read(jax.tree.map(itemgetter(k), groups)) for k in range(len(image) // size)]
-        found = jax.tree.map(lambda *parts: np.stack(parts), *each)
-    else:
-        found = jax.lax.map(read, groups)
+    groups = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (image, valid))
+    read = functools.partial(_read_group, networks, bold)
+    found = map_in_turn(lambda group: read(*group), (*groups, sigma.reshape(-1)))
     # One σ for three colours would blur a constant one with the others.
     is_constant = 1 - ratio(found.plain.sigma.min(1), found.plain.sigma.max(1))
     uneven = xp.maximum(found.uneven, is_constant * (found.plain.sigma.max(1) > 0)).max()
@@ -92,7 +81,7 @@ def knots_of(patches: Patches) -> Float[Array, "channels knots"]:
 
 
 def _read_group(
-    networks: Networks, image: AnyArray, valid: AnyArray | None, sigma: Any, bold: Any
+    networks: Networks, bold: Any, image: AnyArray, valid: AnyArray | None, sigma: Any
 ) -> Reading:
     xp, dims = namespace(image, valid), image.ndim - 1
     patches, regions = informative_patches(image, valid)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxshrink._arrays import round_up
+from jaxshrink._arrays import aligned_empty, round_up
 
 _ALIGNMENT = 8  # No grid has a larger stride.
 _ASPECT = 2.5  # A part is about this much wider than high, as long rows are quick to copy.
@@ -61,14 +61,6 @@ def _spans(size: int, count: int, reach: int) -> tuple[Span, ...]:
         spans.append(Span(range(first, first + length), range(done, stop)))
         done = stop
     return tuple(spans)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array on a 64-byte boundary, which JAX adopts without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    buffer = np.empty(size + 64, np.uint8)
-    start = round_up(buffer.ctypes.data, 64) - buffer.ctypes.data
-    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 # Which patch along each axis.

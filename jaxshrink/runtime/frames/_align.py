@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxshrink._arrays import along, materialise, middle, pad_last, trim
+from jaxshrink._linalg import solve_positive
 from jaxshrink.runtime.frames._bands import split
 from jaxshrink.transforms import fold
 
@@ -38,26 +39,14 @@ def drift(own: Array, denoised: Array, other: Array) -> Array:
         change = (moved - own).ravel()
         # Cauchy's weights let the background outvote an object that moves or flashes.
         weighted = slopes * inside.ravel() / (1 + change**2 / (4 * jnp.mean(change**2) + 1e-12))
-        curvature = jnp.sum(weighted[:, None] * slopes, -1) + _DAMPING * jnp.eye(
-            dims, dtype=own.dtype
-        )
-        return shift - _solved(curvature, jnp.sum(weighted * change, -1)).clip(-1, 1), None
+        curvature = jnp.sum(weighted[:, None] * slopes, -1)
+        damped = curvature + (_DAMPING + 1e-3 * curvature) * np.eye(dims, dtype=own.dtype)
+        return shift - solve_positive(damped, jnp.sum(weighted * change, -1)).clip(-1, 1), None
 
     start = _whole_shift(denoised[0], other[0]).astype(own.dtype)
     shift = jax.lax.scan(refined, start, length=_STEPS)[0]
     effect = jnp.mean(jnp.sum(shift[:, None] * slopes, 0) ** 2)
     return shift * jnp.clip(effect / _HARMLESS - 1, 0, 1)
-
-
-def _solved(matrix: Array, vector: Array) -> Array:
-    """By Gauss and Jordan's elimination. LAPACK can hang when it is called on a batch."""
-    rows = jnp.column_stack(
-        [matrix * (1 + 1e-3 * jnp.eye(len(vector), dtype=vector.dtype)), vector]
-    )
-    for k in range(len(vector)):
-        pivot = rows[k] / rows[k, k]
-        rows = (rows - rows[:, k, None] * pivot).at[k].set(pivot)
-    return rows[:, -1]
 
 
 def _whole_shift(own: Array, other: Array) -> Array:

@@ -16,14 +16,15 @@ from jaxtyping import Array
 
 from jaxshrink._arrays import (
     AnyArray,
+    aligned_empty,
     inside_jit,
     is_traced,
     namespace,
     to_host_like,
     working_dtype,
 )
-from jaxshrink.noise import Estimating, FullDescription, Measured, changing_share, sorted_by_filter
-from jaxshrink.runtime import _devices, cpu
+from jaxshrink.noise import Estimating, FullDescription, changing_share, sorted_by_filter
+from jaxshrink.runtime import _devices
 from jaxshrink.runtime._batch import Job
 from jaxshrink.runtime._compile import tuned_jit
 from jaxshrink.runtime._input import Input, Item
@@ -33,8 +34,7 @@ from jaxshrink.runtime._noise import describe_noise
 from jaxshrink.runtime._restore import denoise_described, finished, restore, restore_complex
 from jaxshrink.runtime.frames._merge import Frame, Others, blended, merged, with_other, without_own
 
-# How many frames help one another, and how many pairs of them show the noise.
-_WINDOW, _PAIRS = 17, 3
+_WINDOW = 17  # So many frames help one another.
 FRAME_REACH = _WINDOW // 2 + 1  # A neighbour's noise depends on the frame beyond it.
 
 
@@ -49,7 +49,7 @@ def restore_frames(job: Job, given: Input) -> Array:
     is_uploaded = is_uploaded_whole(given.image) and given.sigma is not None
     if not given.on_host or is_traced(job) or inside_jit() or is_uploaded:
         return _in_one_program(job, given.for_device())
-    out = cpu.aligned_empty(given.image.shape, given.dtype)
+    out = aligned_empty(given.image.shape, given.dtype)
     with _devices.outside_callers_mesh():
         for index in np.ndindex(given.layout.batch[1:]):
             where = (slice(None), *index)
@@ -75,24 +75,6 @@ def _in_one_program(job: Job, given: Input) -> Array:
         return given.layout.restore(jnp.moveaxis(results, len(others), 0))
 
     return _devices.with_automatic_sharding(run, job, given, like=given.image)
-
-
-def measured_in_frames(noise: Estimating, given: Input) -> Measured:
-    """The noise of one stack. For an array on a device, that is one program."""
-    return (
-        _measured(noise, given) if given.on_host else _measured_on_device(noise, given.for_device())
-    )
-
-
-def _measured(noise: Estimating, given: Input) -> Measured:
-    frames = jax.tree.map(lambda x: x[:, *[0] * (len(given.layout.batch) - 1)], given.batch())
-    last = len(frames.image) - 1
-    firsts = sorted({last * (2 * k + 1) // (2 * _PAIRS) for k in range(_PAIRS)})
-    items = [[_item(frames, k), _item(frames, k + 1)] for k in firsts]
-    return noise.measure_frames([[fill_missing(x.image, x.valid) for x in pair] for pair in items])
-
-
-_measured_on_device = tuned_jit()(_measured)
 
 
 class Stack:
@@ -163,7 +145,7 @@ class Stack:
         return [sorted_by_filter(x, mosaic) for x in (image.astype(self._dtype), valid)]
 
     def _denoised(self, described: FullDescription, factor: Any = 1.0) -> AnyArray:
-        out = cpu.aligned_empty(described.image.shape, self._dtype) if self._on_host else None
+        out = aligned_empty(described.image.shape, self._dtype) if self._on_host else None
         result = denoise_described(self._job, described.stronger(factor), None, out)
         return to_host_like(described.image, result)
 
