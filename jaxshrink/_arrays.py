@@ -30,10 +30,10 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def inside_jit() -> bool:
-    """Whether operations on known values are being staged into someone's program."""
+def is_staged(*trees: Any) -> bool:
+    """Whether work on them becomes part of someone's program. Under `jit`, even known values do."""
     # Outside a program, naming a value launches nothing.
-    return isinstance(checkpoint_name(np.float32(0), "nothing"), jax.core.Tracer)
+    return is_traced(trees, checkpoint_name(np.float32(0), "nothing"))
 
 
 def is_symbolic(size: Any) -> bool:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._arrays import inside_jit, is_traced
+from jaxshrink._arrays import is_staged, is_traced
 from jaxshrink._checks import check_choice
 from jaxshrink.denoisers import Denoiser
 from jaxshrink.noise import (
@@ -220,8 +220,7 @@ def decide(
     if isinstance(noise, Auto) and given.sigma is not None:
         noise = Gaussian()
     # A traced image has to be measured within its program, and each item of a batch in its turn.
-    is_known = given.count == 1 and not (is_traced(given) or inside_jit())
-    if isinstance(noise, Estimating) and is_known:
+    if isinstance(noise, Estimating) and given.count == 1 and not is_staged(given):
         noise = noise_found_in(noise, given)
 
     channels, dims = given.layout.channels, len(given.layout.spatial)

@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxshrink._arrays import inside_jit, is_traced, materialise, squared
+from jaxshrink._arrays import is_staged, is_traced, materialise, squared
 from jaxshrink._pytree import Pytree, static
 from jaxshrink.operators import Operator
 from jaxshrink.runtime import program_digest
@@ -92,14 +92,13 @@ def checked_linear(forward: Any, image: jax.ShapeDtypeStruct, y: Array) -> Linea
         )
     if jnp.iscomplexobj(y) and not jnp.iscomplexobj(output):
         raise ValueError("observed is complex, and forward's result is not; pass a complex start")
-    holds_a_tracer = is_traced(traced.consts)
-    if holds_a_tracer:
+    if is_traced(traced.consts):
         _check_operations(forward, image, output)
     else:
         _check_values(forward, image)
     if not isinstance(forward, Operator):
         # Its address does not identify it, since a global that it reads may have changed.
-        if not (holds_a_tracer or inside_jit()):
+        if not is_staged(traced.consts):
             forward = _Program(forward, program_digest(lambda x, f=forward: f(x), image))
         forward = Partial(forward if isinstance(forward, _Program) else lambda x, f=forward: f(x))
     return Linear(forward=forward, shape=image.shape, dtype=image.dtype)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxshrink._arrays import inside_jit, is_traced, ratio, safe_sqrt, squared
+from jaxshrink._arrays import is_staged, ratio, safe_sqrt, squared
 from jaxshrink.inverse._linear import Linear, white_noise
 
 # The denoiser's σ falls from a multiple of the image's contrast to at most one of the noise's.
@@ -115,7 +115,7 @@ def solve(
         return state, state.image if keeps_images else None
 
     state = _State(first, 0 * first, 0 * first)
-    if is_traced(state) or inside_jit():
+    if is_staged(state):
         # A gradient recomputes each step, and so holds only one at a time.
         state, images = jax.lax.scan(jax.checkpoint(one_step), state, schedule)
         return state.mean, images

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshrink._arrays import constant, inside_jit, is_traced, map_in_turn, namespace, to_host
+from jaxshrink._arrays import constant, is_staged, map_in_turn, namespace, to_host
 from jaxshrink.noise._defects import Defects, find_defects
 from jaxshrink.noise._mosaic import sorted_by_filter
 from jaxshrink.noise.estimation import (
@@ -25,7 +25,7 @@ def measure(networks: Networks, image: Any, valid: Any, mosaic: Any, bold: Any) 
     """The fields of `Measured` for one (channels, *spatial) image."""
     if not is_large_enough(image):
         return _white_levels(image, valid), np.float32(1), None, np.False_
-    if namespace(image, valid) is not np or is_traced(networks) or inside_jit():
+    if namespace(image, valid) is not np or is_staged(networks):
         return _on_device(networks, image, valid, mosaic, bold)
     # NumPy takes milliseconds, where compiling the many small steps would take seconds.
     with np.errstate(all="ignore"):

@@ -13,6 +13,8 @@ from jaxshrink.noise._protocol import Description, FullDescription, NoiseModel, 
 from jaxshrink.noise._rician import Rician
 from jaxshrink.noise.estimation import TIE, grid_counts, is_large_enough
 
+_LEAST_DIAGONAL, _LEAST_SHARE = 0.1, 0.4
+
 
 def mosaic_share(image: Any) -> Any:
     """From 0 to 1: how surely a (channels, *spatial) image is one, by its windows' 2×2 pattern.
@@ -22,6 +24,9 @@ def mosaic_share(image: Any) -> Any:
     if image.ndim != 3 or len(image) > 1 or not is_large_enough(image):
         return np.float32(0)
     xp, windows = namespace(image), constant(_windows(image[0]))
+    if xp is np and not _may_have_a_pattern(windows):  # This spares most of the time.
+        return np.float32(0)
+    windows = windows.astype(working_dtype(image.dtype))
     lowest = windows.min((0, 2), keepdims=True)
     contrast = windows.max((0, 2), keepdims=True) - lowest
     a, b, c, d = windows = (windows - lowest) / xp.where(contrast > 0, contrast, 1)
@@ -30,13 +35,20 @@ def mosaic_share(image: Any) -> Any:
     # By chance a pattern is 1/64 of the spread. Stripes and slopes show in the first two
     # differences, and a Bayer filter in the diagonal one too.
     has_pattern = ramp(pattern.sum(0) / spread.sum(0), 0.4, 0.6)
-    has_pattern *= ramp(pattern[2] / spread[2], 0.1, 0.15)
-    if xp is np and has_pattern.sum() == 0:
-        return np.float32(0)
+    has_pattern *= ramp(pattern[2] / spread[2], _LEAST_DIAGONAL, 0.15)
     # Dither has such a pattern too, but hardly a value between a window's least and greatest.
     is_between = ramp(0.5 - abs(windows - 0.5), TIE, 2 * TIE)
     is_raw = has_pattern * ramp(is_between.mean((0, 2)), 0.1, 0.2)
-    return ramp(ratio(is_raw.sum(), xp.sign(contrast).sum()), 0.4, 0.6)
+    return ramp(ratio(is_raw.sum(), xp.sign(contrast).sum()), _LEAST_SHARE, 0.6)
+
+
+def _may_have_a_pattern(windows: np.ndarray) -> bool:
+    """Whether enough windows pass the test of their diagonal differences."""
+    a, b, c, d = windows.astype(float)
+    diagonal = a - b - c + d
+    pattern, power = diagonal.sum(1) ** 2 / 64, np.vecdot(diagonal, diagonal)
+    passing = pattern > _LEAST_DIAGONAL * (power - pattern)
+    return passing.sum() > _LEAST_SHARE * np.count_nonzero(power)
 
 
 def _windows(plane: Any) -> Any:
@@ -45,7 +57,7 @@ def _windows(plane: Any) -> Any:
     down, across = grid_counts([rows, columns], 64)
     grid = plane[: 16 * rows, : 16 * columns].reshape(rows, 8, 2, columns, 8, 2)
     chosen = grid[:: rows // down, :, :, :: columns // across].transpose(2, 5, 0, 3, 1, 4)
-    return chosen.reshape(4, -1, 64).astype(working_dtype(plane.dtype))
+    return chosen.reshape(4, -1, 64)
 
 
 def sorted_by_filter(image: Any, mosaic: Any, *, undo: bool = False) -> Any:

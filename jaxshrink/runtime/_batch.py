@@ -14,9 +14,8 @@ from jaxtyping import Array
 from jaxshrink._arrays import (
     AnyArray,
     aligned_empty,
-    inside_jit,
+    is_staged,
     is_symbolic,
-    is_traced,
     to_host,
     with_gradient_of,
 )
@@ -75,7 +74,7 @@ _LEAST_GROUPS = 8
 @_memory.explain_memory_errors("pass a smaller tile, such as tile=256, or fewer images at once")
 def for_each_item(fn: PerItem, job: Job, given: Input) -> Array:
     """`fn(job, item)` for every item, with the caller's axes."""
-    if not given.on_host or is_traced(job) or inside_jit():
+    if not given.on_host or is_staged(job):
         return _in_one_program(fn, job, given.for_device())
     out, layout = aligned_empty(given.image.shape, given.dtype), given.layout
     # Several images at once keep an accelerator or several devices busy. With a fixed tile they go

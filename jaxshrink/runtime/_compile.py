@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxshrink._arrays import inside_jit, is_traced
+from jaxshrink._arrays import is_staged
 from jaxshrink._compat import COMPILER_OPTIONS, hoisted_constants
 from jaxshrink._platform import platform
 
@@ -54,10 +54,10 @@ def _revisions_in(arguments: object) -> tuple[str, ...]:
 
 def _target(arguments: object, has_long_sums: bool) -> str | None:
     """Whose options to use. JAX takes them for the outermost program only."""
-    if is_traced(arguments) or inside_jit():
+    if is_staged(arguments):
         return None
-    if platform() != "gpu":
-        return platform()
+    if (target := platform()) != "gpu":
+        return target
     # cuBLAS is 15 times slower at a product that sums over a whole batch, as its gradient does.
     # Any rule may have such a product too, so it serves only the cascades and the noise estimate.
     is_local = not has_long_sums and all(m._is_pipeline for m in _denoisers_in(arguments))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxshrink._arrays import AnyArray, displayed, inside_jit, is_traced, namespace, working_dtype
+from jaxshrink._arrays import AnyArray, displayed, is_staged, is_traced, namespace, working_dtype
 from jaxshrink._checks import check_count
 from jaxshrink._platform import refuse_if_forked
 from jaxshrink._precision import check_precision
@@ -57,7 +57,7 @@ class Input(Pytree):
         has_frames: bool = False,
     ) -> "Input":
         x = as_image(image.data if isinstance(image, np.ma.MaskedArray) else image)
-        if isinstance(x, jax.Array) and not is_traced(x, sigma, mask) and not inside_jit():
+        if isinstance(x, jax.Array) and not is_staged(x, sigma, mask):
             return _on_device(x, sigma, mask, channel_axis, spatial_dims, has_frames)
         layout = Layout.of(x.shape, channel_axis, spatial_dims)
         valid = None if mask is None else mask_for(as_array(mask, "mask"), x.shape, layout)
@@ -168,7 +168,7 @@ class Input(Pytree):
 
 def placed_for(tile: int | None, *arrays: Any) -> Any:
     """In host memory if the tiles are fixed. Cutting them on a device compiles for each size."""
-    is_known = not (tile is None or is_traced(arrays) or inside_jit())
+    is_known = tile is not None and not is_staged(arrays)
     is_on_one_device = is_known and getattr(arrays[0], "is_fully_replicated", False)
     return jax.device_get(arrays) if is_on_one_device else arrays
 

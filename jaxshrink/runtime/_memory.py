@@ -15,7 +15,7 @@ from jaxshrink import _platform
 from jaxshrink._arrays import AnyArray, round_up
 from jaxshrink.runtime._devices import on_cpu
 from jaxshrink.runtime._layout import Layout
-from jaxshrink.runtime._tile import Tile, TileDenoiser
+from jaxshrink.runtime._tile import Footprint, Tile, TileDenoiser
 
 # What a plan is for: one program with or without its gradient, or tiles that Python streams.
 Work = Literal["gradient", "forward", "stream"]
@@ -40,9 +40,11 @@ class Room(NamedTuple):
     samples_per_step: int  # how many to work on at once, where tiles or images are smaller
 
 
-def room_for(model: TileDenoiser, channels: int, shape: tuple[int, ...], work: Work) -> Room:
+def room_for(
+    model: TileDenoiser, footprint: Footprint, channels: int, shape: tuple[int, ...], work: Work
+) -> Room:
     """A tile has to fit an accelerator's memory, or a CPU's cache."""
-    dims, footprint = len(shape), model.tile_footprint(len(shape))
+    dims = len(shape)
     if not on_cpu():
         leaves, structure = jax.tree.flatten(model)
         cost = _bytes_per_sample(structure, tuple(map(np.shape, leaves)), dims, work == "gradient")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshrink._arrays import AnyArray, inside_jit
+from jaxshrink._arrays import AnyArray, is_staged
 from jaxshrink.noise import (
     Estimating,
     FullDescription,
@@ -54,7 +54,7 @@ def noise_found_in(noise: Estimating, given: Input) -> NoiseModel:
 
 
 def _asked(question: Callable[[Estimating, Input], Any], noise: Estimating, given: Input) -> Any:
-    if given.on_host and not inside_jit():
+    if given.on_host and not is_staged():
         return question(noise, given)
     return _asked_on_device(question, noise, given.for_device())
 
@@ -84,7 +84,7 @@ def _of_frames(noise: Estimating, given: Input) -> Measured:
 
 def sigma_of_each(noise: NoiseModel, given: Input) -> AnyArray:
     """The level that the noise model estimates for each item."""
-    if not given.on_host or inside_jit() or (given.count > 1 and is_uploaded_whole(given.image)):
+    if not given.on_host or is_staged() or (given.count > 1 and is_uploaded_whole(given.image)):
         return _sigmas_on_device(noise, given.for_device())
     with _devices.outside_callers_mesh(), explain_memory_errors("pass smaller images"):
         return np.reshape([_sigma(noise, item) for _, item in given.items()], given.layout.batch)

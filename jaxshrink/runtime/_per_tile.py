@@ -64,8 +64,8 @@ def planes_and_scale(
     image, (low, high) = described.image, bounds
     sigma = namespace(described.sigma).asarray(described.sigma, low.dtype)
     is_map = any(n > 1 for n in sigma.shape[1:])
-    evens_out = described.is_uneven or described.curves is not None
-    evens_out &= not model.tile_footprint(image.ndim - 1).uneven_noise
+    is_uneven = described.is_uneven or described.curves is not None
+    evens_out = is_uneven and not model.tile_footprint(image.ndim - 1).uneven_noise
     if evens_out and described.coarseness is None:
         raise ValueError(
             f"this method cannot use {'a map of sigma' if is_map else 'correlated noise'}; pass "

@@ -99,7 +99,7 @@ def plan_for(
         )
     if tile is not None:
         check_count("tile", tile)
-    room = room_for(model, channels, shape, work)
+    room = room_for(model, footprint, channels, shape, work)
     footprint = footprint._replace(wraps=footprint.wraps and not padded)
     cuts = _cuts(shape, footprint, model.boundary, tile, room.tile_pixels, work == "stream")
     in_parts = runs_in_parts(model, tuple(cut.core for cut in cuts), work)

@@ -102,7 +102,8 @@ class Haar(Undecimated):
 
         *lows, low = self._approximations(self._signal(x))
         for k in reversed(range(self.levels)):
-            low = jax.checkpoint(functools.partial(level, k))(low, lows[k])
+            # Tied to `low`, a level's gains are made just before their use, and stay in the cache.
+            low = jax.checkpoint(functools.partial(level, k))(*materialise_on_cpu((low, lows[k])))
         return low
 
     def _filter_pointwise(self, x: Float[Array, "height width"], rule: Rule) -> Array:
@@ -129,10 +130,8 @@ class Haar(Undecimated):
 
     def _approximations(self, x: Array) -> list[Array]:
         if self.boundary == "mirror":
-            x = materialise_on_cpu(
-                extend(x, [(self.margin, self.margin)] * self.spatial_dims, "mirror")
-            )
-        lows = [x]
+            x = extend(x, [(self.margin, self.margin)] * self.spatial_dims, "mirror")
+        lows = [materialise_on_cpu(x)]
         for k in range(self.levels):
             lows.append(materialise_on_cpu(self._split(lows[-1], k)[0]))
         return lows

@@ -17,8 +17,7 @@ from jaxtyping import Array
 from jaxshrink._arrays import (
     AnyArray,
     aligned_empty,
-    inside_jit,
-    is_traced,
+    is_staged,
     namespace,
     to_host_like,
     working_dtype,
@@ -47,7 +46,7 @@ def restore_frames(job: Job, given: Input) -> Array:
         return restore_complex(restore_frames, job, given)
     # With the noise estimate in it, the one program takes minutes to compile for a GPU.
     is_uploaded = is_uploaded_whole(given.image) and given.sigma is not None
-    if not given.on_host or is_traced(job) or inside_jit() or is_uploaded:
+    if not given.on_host or is_staged(job) or is_uploaded:
         return _in_one_program(job, given.for_device())
     out = aligned_empty(given.image.shape, given.dtype)
     with _devices.outside_callers_mesh():
