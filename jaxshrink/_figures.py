@@ -45,10 +45,9 @@ def fix_layout(figure: Figure) -> None:
 
 
 def pdf(figure: Figure) -> bytes:
-    """With its fonts embedded as TrueType, which journals ask for, and without a date."""
+    """After `fix_layout`. Its fonts are embedded as TrueType, as journals ask, and it has no date."""
     from matplotlib import rc_context
 
-    add_fallback_fonts(figure)
     buffer = io.BytesIO()
     with rc_context({"pdf.fonttype": 42}):
         figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})

@@ -68,14 +68,14 @@ class SweepResult:
         It is Student's interval over the images, whose draws of noise are averaged first. Its ends
         are NaN for a single image.
         """
-        from scipy import stats
+        from scipy.special import stdtrit  # Student's quantiles, without loading scipy.stats
 
         baseline = self._baseline if baseline is None else baseline
         with np.errstate(invalid="ignore"):  # A perfect result has an infinite PSNR.
             paired = self.per_image(method, metric) - self.per_image(baseline, metric)
             by_image, count = paired.mean(-1), paired.shape[1]
             error = by_image.std(-1, ddof=1) / count**0.5 if count > 1 else np.nan
-            mean, half = by_image.mean(-1), stats.t.ppf(0.975, max(count - 1, 1)) * error
+            mean, half = by_image.mean(-1), stdtrit(max(count - 1, 1), 0.975) * error
             return Interval(mean, mean - half, mean + half)
 
     def table(self, metric: str = "psnr", *, format: str = "markdown") -> str:

@@ -147,10 +147,10 @@ def _bounds(sample: Sample, large: Sample) -> list[Any]:
     by_frequency = coefficients(large.windows / span, dims, taper=True)[:, is_upper] ** 2
     corner = (slice(None), *map(slice, {1: (4,), 2: (2, 2), 3: (1, 2, 2)}[dims]))
     few = operator.itemgetter(slice(None, None, -(-len(sample.windows) // 2**13)))
-    blocks = few(sample.windows)[corner].reshape(-1, 4)
-    by_place, spread = (blocks / span).var(1, ddof=1), xp.ptp(blocks, axis=1)
-    counts = xp.ptp(few(sample.windows).reshape(len(blocks), -1), axis=1) > tie
-    to_an_end = xp.minimum(blocks - sample.low, sample.high - blocks).min(1)
+    blocks = few(sample.windows)[corner].reshape(-1, 4).T.copy()  # NumPy is slow on short rows.
+    by_place, spread = (blocks / span).var(0, ddof=1), xp.ptp(blocks, axis=0)
+    counts = xp.ptp(few(sample.windows).reshape(len(spread), -1), axis=1) > tie
+    to_an_end = xp.minimum(blocks - sample.low, sample.high - blocks).min(0)
     is_whole = _unsaturated(large, True)
     if sample.valid is not None and large.valid is not None:
         counts &= few(sample.valid)[corner].reshape(-1, 4).all(1)
