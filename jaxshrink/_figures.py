@@ -45,7 +45,7 @@ def fix_layout(figure: Figure) -> None:
 
 
 def pdf(figure: Figure) -> bytes:
-    """After `fix_layout`. Its fonts are embedded as TrueType, as journals ask, and it has no date."""
+    """After `fix_layout`. It has TrueType fonts, which journals ask for, and no date."""
     from matplotlib import rc_context
 
     buffer = io.BytesIO()
