@@ -14,7 +14,6 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxshrink._compat import CPU_KEEPS_BARRIERS
 from jaxshrink._platform import platform
 
 # In host memory, on a device, or traced.
@@ -94,11 +93,7 @@ def _with_materialised_tangent(x: jax.Array) -> jax.Array:
 
 @_with_materialised_tangent.defjvp
 def _materialise_tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
-    (x,), (dx,) = primals, tangents
-    if CPU_KEEPS_BARRIERS:
-        return x, materialise(dx)
-    # This compiler drops barriers before it fuses, but it cannot fuse into a branch.
-    return x, jax.lax.cond(materialise(jnp.array(True)), lambda d: d, jnp.zeros_like, dx)
+    return primals[0], materialise(tangents[0])
 
 
 def with_gradient_of(other: Callable[..., PyTree], fn: Callable[..., PyTree]) -> Callable[..., Any]:

@@ -31,7 +31,6 @@ COMPILER_OPTIONS: dict[str | None, dict[str, Any]] = {
     "parts": _FOR_A_CPU | _FOR_PARTS,
 }
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
-CPU_KEEPS_BARRIERS = jax.__version_info__ >= (0, 12)
 
 
 def enable_x64(on: bool = True) -> contextlib.AbstractContextManager[None]:

@@ -13,9 +13,8 @@ from jaxshrink.denoisers._level import Level
 from jaxshrink.denoisers._shrinkage import Shrinkage
 from jaxshrink.denoisers.cascade import _lapped as lapped
 from jaxshrink.denoisers.cascade import _windows as windows
-from jaxshrink.denoisers.cascade._base import Shapes
+from jaxshrink.denoisers.cascade._base import Shapes, each_channel
 from jaxshrink.denoisers.cascade._deep import ByStep, DeepCascade
-from jaxshrink.denoisers.cascade._start import each_channel
 from jaxshrink.runtime import Footprint, Grids, Tile, step
 from jaxshrink.transforms import Bands, Haar
 

@@ -1,25 +1,29 @@
-"""What all cascades share: weights whose shapes follow from a few sizes."""
+"""What all cascades share: weights whose shapes follow from a few sizes, and a first estimate."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxshrink._arrays import EXACT
 from jaxshrink._checks import check_choice, check_count
 from jaxshrink._keys import key_data
 from jaxshrink._pytree import static
 from jaxshrink.denoisers._base import Denoiser
+from jaxshrink.denoisers._haar import Generic
 from jaxshrink.denoisers.cascade import _windows as windows
-from jaxshrink.runtime import Tile
+from jaxshrink.runtime import Tile, map_items, on_cpu
+from jaxshrink.transforms import Haar
 
 Weights = dict[str, Array]
 Shapes = dict[str, tuple[int, ...]]
 # No input, however unlike the training images, is changed by more than this many σ.
 LIMIT = 8
+START = Haar(levels=4, boundary="valid")
 
 
 class Learned(Denoiser):
@@ -96,6 +100,17 @@ class Learned(Denoiser):
     def _denoise_channels(self, tile: Tile) -> Array:
         """As `denoise_tile`, for a tile that has an axis of channels even if it is grey."""
         raise NotImplementedError
+
+
+def each_channel(fn: Callable[[PyTree], Array], planes: PyTree) -> Array:
+    return map_items(fn, planes, 1 if on_cpu() else len(jax.tree.leaves(planes)[0]))
+
+
+def generic_start(pixels: Array) -> Array:
+    """What `generic` makes of each channel, without `START.margin` pixels at each border."""
+    with jax.ensure_compile_time_eval():
+        generic = jax.tree.map(lambda leaf: leaf.astype(pixels.dtype), Generic())
+    return each_channel(generic._filtered, pixels)
 
 
 def zero_mean(filters: Array, channels: int) -> Array:

@@ -8,8 +8,14 @@ from jaxtyping import Array
 from jaxshrink._arrays import pad_last, trim
 from jaxshrink.denoisers.cascade import _steps as steps
 from jaxshrink.denoisers.cascade import _windows as windows
-from jaxshrink.denoisers.cascade._base import Learned, Shapes, Weights, zero_mean
-from jaxshrink.denoisers.cascade._start import START, generic_start
+from jaxshrink.denoisers.cascade._base import (
+    START,
+    Learned,
+    Shapes,
+    Weights,
+    generic_start,
+    zero_mean,
+)
 from jaxshrink.runtime import (
     Call,
     Footprint,

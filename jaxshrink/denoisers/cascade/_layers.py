@@ -3,8 +3,6 @@
 These are the cascades' layers. Each works on a grid with a vector of features for every window.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,6 @@ from jaxtyping import Array, Float
 from jaxshrink._arrays import EXACT, flat_shifts, materialise_on_cpu, pad_last
 
 Grid = Float[Array, "features ..."]
-Offsets = tuple[tuple[int, ...], ...]
 
 # By the number of axes. In a flat array the first lies after its window, and the last before it.
 _NEIGHBOURS = {
@@ -90,30 +87,21 @@ def _in_groups(x: Grid) -> Array:
     return x.reshape(len(x), *[n for size in x.shape[1:] for n in (size // 2, 2)])
 
 
-def exchange(context: Grid, valid: Grid, weights: dict[str, Array], *, turns: int = 1) -> Grid:
+def exchange(context: Grid, valid: Grid, weights: dict[str, Array]) -> Grid:
     """Add a message to each window's context. Each `valid` neighbour sends an equal piece of it.
 
-    With two `turns`, the sides send before the corners do, which needs half the memory.
     `context` may be `flat`.
     """
-    everyone = _NEIGHBOURS[valid.ndim - 1]
-    share = len(everyone) // turns
-    neighbours = [everyone[turn * share : (turn + 1) * share] for turn in range(turns)]
-    send, bias = (jnp.split(weights[name], turns, -1) for name in ("send", "send_bias"))
-    result = context
-    for turn, receive in enumerate(jnp.split(weights["receive"], turns)):
-        if turn:  # Or the compiler would run the turns side by side.
-            result, context = materialise_on_cpu((result, context))
-        message = _received(linear(context, send[turn]), bias[turn], valid, neighbours[turn])
-        result += linear(message, receive)
-    return materialise_on_cpu(result)
+    message = _received(linear(context, weights["send"]), weights["send_bias"], valid)
+    return materialise_on_cpu(context + linear(message, weights["receive"]))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-@functools.partial(jax.jit, static_argnums=3)
-def _received(sent: Grid, bias: Array, valid: Grid, neighbours: Offsets) -> Grid:
+@jax.custom_jvp
+@jax.jit
+def _received(sent: Grid, bias: Array, valid: Grid) -> Grid:
     """At each window, piece k of relu(sent + bias) from neighbour k, or 0 if that is invalid."""
-    shape, count = valid.shape[1:], len(neighbours)
+    shape, neighbours = valid.shape[1:], _NEIGHBOURS[valid.ndim - 1]
+    count = len(neighbours)
     # Tied to `sent`, the masks stay inside a loop, and do not each need a kernel of their own.
     sent, padded = materialise_on_cpu((sent, pad_last(valid[0], [(1, 1)] * len(shape))))
     masks = [jax.lax.slice(padded, at, at + shape) for at in 1 + np.array(neighbours)]
@@ -131,12 +119,10 @@ def _received(sent: Grid, bias: Array, valid: Grid, neighbours: Offsets) -> Grid
 
 
 @_received.defjvp
-def _received_tangent(
-    neighbours: Offsets, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Grid, Grid]:
+def _received_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Grid, Grid]:
     """A message changes where it is positive. This compiles to few kernels, and keeps little."""
-    received, (sent, bias, _) = _received(*primals, neighbours), tangents
-    shape = primals[2].shape[1:]
+    received, (sent, bias, _) = _received(*primals), tangents
+    shape, neighbours = primals[2].shape[1:], _NEIGHBOURS[primals[2].ndim - 1]
     sent = materialise_on_cpu(sent + jnp.expand_dims(bias, range(1, sent.ndim)))
     pieces = jnp.split(sent.ravel(), len(neighbours))
     moved = [

@@ -9,8 +9,15 @@ from jaxtyping import Array
 from jaxshrink._arrays import centred, materialise_on_cpu
 from jaxshrink.denoisers.cascade import _layers as layers
 from jaxshrink.denoisers.cascade import _windows as windows
-from jaxshrink.denoisers.cascade._base import LIMIT, Learned, Shapes, Weights, zero_mean
-from jaxshrink.denoisers.cascade._start import START, generic_start
+from jaxshrink.denoisers.cascade._base import (
+    LIMIT,
+    START,
+    Learned,
+    Shapes,
+    Weights,
+    generic_start,
+    zero_mean,
+)
 from jaxshrink.runtime import Footprint, Tile
 
 SIDE, STRIDE = windows.SIDE, windows.STRIDE
@@ -122,7 +129,7 @@ def _gains(
     fine, coarse = context
     fine += layers.linear(layers.log_magnitude(w), weights["read_magnitude"], weights["read_bias"])
     fine += layers.linear(w * _saturation(w), weights["read_value"])
-    fine = layers.exchange(fine, valid, weights, turns=2)
+    fine = layers.exchange(fine, valid, weights)
     coarse += layers.linear(layers.average_pool(fine * valid), weights["down"])
     of_coarse = {name: weights[f"coarse_{name}"] for name in ("send", "send_bias", "receive")}
     coarse = layers.exchange(coarse, (layers.average_pool(valid) > 0).astype(w.dtype), of_coarse)

@@ -8,7 +8,7 @@ from jaxshrink import rules
 from jaxshrink._arrays import pad_last, round_up
 from jaxshrink.denoisers.cascade import _steps as steps
 from jaxshrink.denoisers.cascade import _windows as windows
-from jaxshrink.denoisers.cascade._base import Shapes
+from jaxshrink.denoisers.cascade._base import Shapes, each_channel
 from jaxshrink.denoisers.cascade._deep import (
     ByStep,
     DeepCascade,
@@ -16,7 +16,6 @@ from jaxshrink.denoisers.cascade._deep import (
     flat_shapes,
     stage_shapes,
 )
-from jaxshrink.denoisers.cascade._start import each_channel
 from jaxshrink.runtime import Call, Grids, step
 from jaxshrink.transforms import Bands, Haar
 
