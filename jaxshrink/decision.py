@@ -39,14 +39,14 @@ from jaxshrink.runtime import (
     Plan,
     as_array,
     checked_sigma,
+    denoise_batch,
+    denoise_frames,
     describe_noise,
     fill_missing,
     find_basis,
     measured_in,
     noise_found_in,
     placed_for,
-    restore,
-    restore_frames,
 )
 
 
@@ -127,8 +127,8 @@ class Decision:
     def __call__(self) -> Array:
         """The denoised array."""
         if self._frame_axis is None:
-            return restore(self._job, self._given)
-        result = restore_frames(self._job, self._given)
+            return denoise_batch(self._job, self._given)
+        result = denoise_frames(self._job, self._given)
         return jnp.moveaxis(result, 0, self._frame_axis) if self._frame_axis else result
 
     @property

@@ -93,7 +93,7 @@ def test_there_are_no_import_circles():
     # The top package resolves its names on first use, and so imports nothing itself.
     graph = {m: set(imported(text)) - {m} for m, text in LIBRARY.items() if m != "jaxshrink"}
     graphlib.TopologicalSorter(graph).prepare()  # This raises CycleError.
-    assert "jaxshrink.runtime._restore" in graph["jaxshrink.runtime"]
+    assert "jaxshrink.runtime._denoise" in graph["jaxshrink.runtime"]
 
 
 def test_the_engine_names_no_transform():

@@ -12,7 +12,7 @@ from jaxshrink._arrays import is_traced, namespace, working_dtype
 from jaxshrink._checks import check_choice
 from jaxshrink._pytree import Pytree, field_names, path_name, static, stored, unmark
 from jaxshrink.noise import Gaussian
-from jaxshrink.runtime import Footprint, Input, Job, Tile, as_array, placed_for, restore
+from jaxshrink.runtime import Footprint, Input, Job, Tile, as_array, denoise_batch, placed_for
 from jaxshrink.transforms import BOUNDARIES
 
 # Every denoiser class by the name under which it is saved.
@@ -79,7 +79,7 @@ class Denoiser(Pytree):
         given = Input.of(
             image, sigma, mask=mask, channel_axis=channel_axis, spatial_dims=spatial_dims
         )
-        return restore(Job(model=self, noise=Gaussian(), tile=tile), given)
+        return denoise_batch(Job(model=self, noise=Gaussian(), tile=tile), given)
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some parameters or structure changed."""

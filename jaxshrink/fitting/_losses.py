@@ -18,7 +18,7 @@ from jaxshrink.fitting._examples import SSIM_WINDOW, Example, Examples, can_be_p
 from jaxshrink.fitting._images import with_callers_axes
 from jaxshrink.fitting._stale import revision_of
 from jaxshrink.noise import Auto, Gaussian, NoiseModel
-from jaxshrink.runtime import Input, restore, tuned_jit
+from jaxshrink.runtime import Input, denoise_batch, tuned_jit
 
 LOSSES = ("mse", "l1", "ssim")
 _NUDGE = 0.05  # the step of a finite difference, in units of σ
@@ -36,7 +36,7 @@ class Loss(Protocol):
 def denoised(model: Denoiser, noise: NoiseModel, alike: Alike, example: Example) -> Array:
     noisy = example.noisy(noise)
     given = Input.of(noisy, example.sigma, channel_axis=-1, spatial_dims=noisy.ndim - 1)
-    return restore(alike.job(model, example.noise or noise, example.true_size), given)
+    return denoise_batch(alike.job(model, example.noise or noise, example.true_size), given)
 
 
 def squared_error(restored: Array, example: Example) -> Array:
@@ -156,7 +156,7 @@ class SteinRisk:
             probe = example.noise.corrupt(key, y) - y
         both = jnp.stack([y, y + _NUDGE * probe])
         given = Input.of(both, example.sigma, channel_axis=-1, spatial_dims=y.ndim - 1)
-        f, nudged = restore(self.alike.job(model, example.noise or Gaussian()), given)
+        f, nudged = denoise_batch(self.alike.job(model, example.noise or Gaussian()), given)
         divergence = (probe.conj() * (nudged - f)).real / _NUDGE
         noise_terms = jnp.mean(weight * (2 * divergence - squared(probe)))
         return jnp.mean(weight * squared(f - y)) + jnp.square(jnp.array(self.factors)) * noise_terms

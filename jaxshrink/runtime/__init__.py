@@ -1,4 +1,4 @@
-"""How anything is run: input checks, colour, tiles and devices. Start reading in `_restore.py`.
+"""How anything is run: input checks, colour, tiles and devices. Start reading in `_denoise.py`.
 
 Nothing here knows any one method or transform.
 """
@@ -6,6 +6,7 @@ Nothing here knows any one method or transform.
 from jaxshrink.runtime._batch import Job
 from jaxshrink.runtime._channels import find_basis
 from jaxshrink.runtime._compile import program_digest, set_revision, tuned_jit
+from jaxshrink.runtime._denoise import denoise_batch
 from jaxshrink.runtime._devices import (
     cores,
     map_items,
@@ -33,7 +34,6 @@ from jaxshrink.runtime._noise import describe_noise, measured_in, noise_found_in
 from jaxshrink.runtime._per_tile import from_opponent, opponent_sigmas, to_opponent
 from jaxshrink.runtime._pipeline import Call, Grids, Pipeline, Step, step
 from jaxshrink.runtime._plan import Plan, items_per_step
-from jaxshrink.runtime._restore import restore
 from jaxshrink.runtime._tile import Footprint, Tile
 from jaxshrink.runtime.cpu import run_pipeline
-from jaxshrink.runtime.frames._stack import FRAME_REACH, Stack, restore_frames
+from jaxshrink.runtime.frames._stack import FRAME_REACH, Stack, denoise_frames

@@ -87,9 +87,8 @@ def as_result(out: np.ndarray) -> jax.Array:
 
 
 def device_bytes() -> int:
-    return (_platform.devices(local=True)[0].memory_stats() or {}).get(
-        "bytes_limit", _ASSUMED_BYTES
-    )
+    stats = _platform.devices(local=True)[0].memory_stats() or {}
+    return stats.get("bytes_limit", _ASSUMED_BYTES)
 
 
 @functools.lru_cache(64)

@@ -8,9 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import blend, constant, map_in_turn, matmul, namespace, ramp, ratio
 from jaxshrink._linalg import eigh
-from jaxshrink.noise.estimation._cells import coefficients
-from jaxshrink.noise.estimation._sampling import sample_patches
 from jaxshrink.noise.estimation._sigma import white_sigma
+from jaxshrink.noise.estimation._windows import coefficients, sample_patches
 
 _SIDES = {1: 64, 2: 16, 3: 8}  # of a window, by the number of axes
 _SAMPLES = 2**15  # So many of each channel give a correlation to within 0.006.

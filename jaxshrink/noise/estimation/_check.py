@@ -11,10 +11,20 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import along_each_axis, namespace, ramp, ratio
 from jaxshrink.noise._profile import Profile
-from jaxshrink.noise.estimation._cells import CELLS, coefficients, cosines, detail_of, opponent
 from jaxshrink.noise.estimation._proposal import Proposal
 from jaxshrink.noise.estimation._regions import TIE
-from jaxshrink.noise.estimation._sampling import Patches, mean_of, quantile, rank, skew_and_kurtosis
+from jaxshrink.noise.estimation._windows import (
+    CELLS,
+    Patches,
+    coefficients,
+    cosines,
+    detail_of,
+    mean_of,
+    opponent,
+    quantile,
+    rank,
+    skew_and_kurtosis,
+)
 
 _LOG_MEAN = -1.27  # of the square of a standard normal variable
 _BLOCK = {1: 8, 2: 4, 3: 4}  # by the number of axes: the side of the smallest gap that counts

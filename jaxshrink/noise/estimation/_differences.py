@@ -7,9 +7,8 @@ from jaxtyping import Array
 
 from jaxshrink._arrays import constant, namespace, ramp, ratio
 from jaxshrink.noise._profile import Profile
-from jaxshrink.noise.estimation._cells import CELLS, opponent
-from jaxshrink.noise.estimation._sampling import Patches, mean_of, rank
 from jaxshrink.noise.estimation._sigma import white_sigma
+from jaxshrink.noise.estimation._windows import CELLS, Patches, mean_of, opponent, rank
 
 
 class Differences(NamedTuple):

@@ -12,10 +12,17 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import matmul, namespace, ramp, ratio
 from jaxshrink.noise._profile import Curves, Profile, hat_weights, near_points
-from jaxshrink.noise.estimation._cells import CELLS, coefficients, detail_of
 from jaxshrink.noise.estimation._check import has_many_values
 from jaxshrink.noise.estimation._regions import TIE
-from jaxshrink.noise.estimation._sampling import Patches, mean_of, quantile, skew_and_kurtosis
+from jaxshrink.noise.estimation._windows import (
+    CELLS,
+    Patches,
+    coefficients,
+    detail_of,
+    mean_of,
+    quantile,
+    skew_and_kurtosis,
+)
 
 ByWindow = Float[Array, "channels windows"]
 # By the number of axes, the field's points along each. A few windows then lie near each point.
@@ -33,6 +40,17 @@ class _InWindows(NamedTuple):
     tilt: ByWindow  # the log ratio of the middle frequencies' power to the upper ones'
     skew: ByWindow
     weights: ByWindow  # how far each looks like white noise alone
+
+
+def knots_of(patches: Patches) -> Float[Array, "channels knots"]:
+    """Brightnesses from the least value to the greatest, and closest where most windows are."""
+    xp, x, over = namespace(patches), patches.windows, (0, *patches.axes)
+    common = quantile(x.mean(patches.axes), patches.weights, [0.02, 0.2, 0.5, 0.8, 0.98])
+    centre, zeros = common[0, 2], 0 * common[:, :1]
+    low = zeros + centre + (patches.weights * (x.min(over) - centre)).min()
+    high = zeros + centre + (patches.weights * (x.max(over) - centre)).max()
+    common = xp.sort(common.clip(low, high))  # Rounding could swap two that are equal.
+    return xp.concatenate([low, common, (common[:, -1:] + high) / 2, high], 1)
 
 
 def one_level(patches: Patches, knots: Array, sigma: Any) -> Profile:

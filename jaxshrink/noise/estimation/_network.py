@@ -11,9 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import along_each_axis, matmul, namespace, ramp
 from jaxshrink.noise._profile import Curves, hat_weights
-from jaxshrink.noise.estimation._cells import CELLS, opponent
 from jaxshrink.noise.estimation._regions import TIE
-from jaxshrink.noise.estimation._sampling import Patches, mean_of, quantile
+from jaxshrink.noise.estimation._windows import CELLS, Patches, mean_of, opponent, quantile
 from jaxshrink.transforms import dct_matrix
 
 Weights = dict[str, Array]

@@ -8,9 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxshrink._arrays import along, blend, namespace, ramp, ratio, unless_unused
 from jaxshrink.noise._profile import Profile, along_curve
-from jaxshrink.noise.estimation._cells import CELLS, opponent
 from jaxshrink.noise.estimation._network import Networks, features_of, noise_seen
-from jaxshrink.noise.estimation._sampling import Patches, mean_of, rank
+from jaxshrink.noise.estimation._windows import CELLS, Patches, mean_of, opponent, rank
 
 # By the number of axes, the lowest frequency at which noise is told from the scene in this way.
 # A picture's own texture is even enough to pass for noise below that.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxshrink._arrays import along, blend, namespace, ramp, ratio, unless_unused
-from jaxshrink.noise.estimation._sampling import Patches, mean_of, quantile
+from jaxshrink._arrays import AnyArray, along, blend, namespace, ramp, ratio, unless_unused
+from jaxshrink.noise.estimation._windows import CELLS, Patches, mean_of, quantile, sample_patches
 
 # Values count as equal if they differ by less than this share of a typical window's contrast.
 # That is under half a grey level in any 8-bit picture, and a change that small is invisible.
@@ -21,6 +21,14 @@ class Regions(NamedTuple):
     tie: Any  # the difference below which values count as equal
     blank: Float[Array, " channels"]  # the most common value of the constant windows
     is_background: Any  # how far that value is a background without noise
+
+
+def informative_patches(image: AnyArray, valid: AnyArray | None) -> tuple[Patches, Regions]:
+    """Windows that count as far as they show the noise. More than 1,024 would add little."""
+    most = 256 if image[0].size <= 2**17 else 1024
+    patches = sample_patches(image, valid, CELLS[image.ndim - 1].side, most)
+    regions = find_regions(patches)
+    return patches._replace(weights=regions.informative), regions
 
 
 def find_regions(patches: Patches) -> Regions:

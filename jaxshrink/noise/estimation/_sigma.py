@@ -25,9 +25,8 @@ from jaxshrink._arrays import (
     safe_sqrt,
     to_host_like,
 )
-from jaxshrink.noise.estimation._cells import coefficients
 from jaxshrink.noise.estimation._regions import TIE
-from jaxshrink.noise.estimation._sampling import Sample, mean_of, sample_windows
+from jaxshrink.noise.estimation._windows import Sample, coefficients, mean_of, sample_windows
 from jaxshrink.transforms import dct_matrix
 
 # Even a busy photograph has this share of flat windows, and this many give σ to about 2 %.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxshrink._arrays import AnyArray, namespace, safe_sqrt
-from jaxshrink.noise.estimation._sampling import Sample
 from jaxshrink.noise.estimation._sigma import energies, flattest, sigma_of
+from jaxshrink.noise.estimation._windows import Sample
 
 
 @jax.jit

@@ -26,11 +26,11 @@ from jaxshrink.noise import Estimating, FullDescription, changing_share, sorted_
 from jaxshrink.runtime import _devices
 from jaxshrink.runtime._batch import Job
 from jaxshrink.runtime._compile import tuned_jit
+from jaxshrink.runtime._denoise import denoise_batch, denoise_complex, denoise_described, finished
 from jaxshrink.runtime._input import Input, Item
 from jaxshrink.runtime._memory import as_result, explain_memory_errors, is_uploaded_whole
 from jaxshrink.runtime._missing import fill_missing
 from jaxshrink.runtime._noise import describe_noise
-from jaxshrink.runtime._restore import denoise_described, finished, restore, restore_complex
 from jaxshrink.runtime.frames._merge import Frame, Others, blended, merged, with_other, without_own
 
 _WINDOW = 17  # So many frames help one another.
@@ -38,12 +38,12 @@ FRAME_REACH = _WINDOW // 2 + 1  # A neighbour's noise depends on the frame beyon
 
 
 @explain_memory_errors("pass a smaller tile, such as tile=256, or smaller frames")
-def restore_frames(job: Job, given: Input) -> Array:
+def denoise_frames(job: Job, given: Input) -> Array:
     """Denoise a batch whose first axis holds exposures of one scene."""
     if given.layout.batch[0] == 1:
-        return restore(job, given)
+        return denoise_batch(job, given)
     if given.complex is not None:
-        return restore_complex(restore_frames, job, given)
+        return denoise_complex(denoise_frames, job, given)
     # With the noise estimate in it, the one program takes minutes to compile for a GPU.
     is_uploaded = is_uploaded_whole(given.image) and given.sigma is not None
     if not given.on_host or is_staged(job) or is_uploaded:

@@ -2,7 +2,7 @@
 
     check and lay out → describe the noise → cut into tiles → denoise each tile → join
 
-`Input` has done the first step by the time that `restore` is called.
+`Input` has done the first step by the time that `denoise_batch` is called.
 """
 
 import dataclasses
@@ -36,29 +36,29 @@ from jaxshrink.runtime._tile import TileDenoiser
 from jaxshrink.runtime._tiling import denoise_stacked, denoise_streamed
 
 
-def restore(job: Job, given: Input) -> Array:
+def denoise_batch(job: Job, given: Input) -> Array:
     """Denoise every item, and return them with the caller's axes."""
     if given.complex is not None:
-        return (restore_complex if given.on_host else _complex_on_device)(restore, job, given)
-    return for_each_item(_restore_item, job, given)
+        return (denoise_complex if given.on_host else _complex_on_device)(denoise_batch, job, given)
+    return for_each_item(_denoise_item, job, given)
 
 
-def restore_complex(restore: Callable[[Job, Input], Array], job: Job, given: Input) -> Array:
-    """Apply `restore` to the real and imaginary parts, and join them again."""
+def denoise_complex(fn: Callable[[Job, Input], Array], job: Job, given: Input) -> Array:
+    """Apply `fn` to the real and imaginary parts, and join them again."""
     assert given.complex is not None
     check_additive(job.noise)
     stand_in = job.for_uneven_noise and for_parts(job.for_uneven_noise, given.layout)
     job = dataclasses.replace(
         job, model=for_parts(job.model, given.layout), for_uneven_noise=stand_in
     )
-    parts = restore(job, dataclasses.replace(given, complex=None))
+    parts = fn(job, dataclasses.replace(given, complex=None))
     return given.complex.denoised(given.image, parts)
 
 
-_complex_on_device = tuned_jit("restore")(restore_complex)
+_complex_on_device = tuned_jit("fn")(denoise_complex)
 
 
-def _restore_item(job: Job, item: Item, out: np.ndarray | None) -> AnyArray:
+def _denoise_item(job: Job, item: Item, out: np.ndarray | None) -> AnyArray:
     """Denoise one (channels, *spatial) image. If it is in host memory, `out` has room for it."""
     # Describe the noise. Noise that is not Gaussian is made so by transforming the image.
     described = describe_noise(job.noise, item)
