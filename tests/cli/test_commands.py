@@ -309,3 +309,15 @@ def test_a_sweep_of_two_folders_grows(cli, camera, noisy):
     grown = js.load_sweep("run")
     assert (grown.curve("soft"), grown.metrics[-1]) == (first, "vdot")
     assert "--test" in cli("sweep", "--noisy", "captures")[2]
+
+
+@pytest.mark.slow_except("auto")
+@pytest.mark.parametrize("noise", ["auto", "bold", "gaussian", "speckle", "poisson", "rician"])
+def test_each_slice_gets_what_denoise_gives_it(noise, cli, camera, rng):
+    gains = np.array([1, 4, 9])[:, None, None]
+    stack = np.float32(gains * rng.poisson(camera[100:164, 200:264] / gains + 1))
+    np.save("a.npy", stack)
+    options = ["--noise", noise, "--method", "soft", "--strength", 0.8]
+    assert cli("denoise", "a.npy", "-o", "b.npy", *options)[0] == 0
+    expected = js.denoise(stack, method="soft", noise=noise, strength=0.8)
+    np.testing.assert_allclose(np.load("b.npy"), expected, atol=1e-3)

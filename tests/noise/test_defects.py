@@ -266,3 +266,15 @@ def test_white_noise_on_photographs_stays_white(rng):
         js.estimate_noise(x + rng.normal(0, s, x.shape)).kind for x in pictures for s in (15, 50)
     ]
     assert sum(not kind.startswith("white") for kind in kinds) <= 1
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_a_mosaic_is_as_likely_on_the_host_as_in_a_program(scale, rng):
+    noise, filters = rng.normal(size=(1, 96, 96)), np.tile([[1, 0], [0, 1]], (48, 48))
+    # The pattern rises out of the noise, or covers ever more of the image.
+    patterns = [height * filters for height in np.linspace(0, 2, 21)]
+    patterns += [5 * filters * (np.arange(96) < width) for width in range(0, 97, 16)]
+    images = np.float32(scale * (noise + np.array(patterns)[:, None]))
+    on_host = np.array(list(map(js.noise.mosaic_share, images)))
+    np.testing.assert_allclose(on_host, jax.vmap(js.noise.mosaic_share)(images), atol=1e-3)
+    assert set(np.digitize(on_host, [0.01, 0.99])) == {0, 1, 2}
