@@ -105,4 +105,8 @@ def _below_a_gap(highest: Array, lowest: Array, weights: Array) -> Array:
     middle = quantile(heights, weights, 0.5)
     steps = xp.sort(xp.maximum(weights * heights, middle))
     is_gap = ramp(ratio(steps[1:], steps[:-1]), 6, 10)
-    return 1 - (is_gap * (heights[:, None] >= steps[1:])).max(1, initial=np.float32(0))
+
+    def above_a_gap() -> Array:
+        return (is_gap * (heights[:, None] >= steps[1:])).max(1, initial=np.float32(0))
+
+    return 1 - unless_unused(is_gap.any(), above_a_gap, xp.zeros_like(heights))

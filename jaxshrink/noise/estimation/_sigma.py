@@ -5,7 +5,6 @@ the former does not bias the latter.
 """
 
 import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -108,9 +107,11 @@ def _two_bands(sides: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def flattest(score: Array, usable: Array, share: Any) -> Bool[Array, " windows"]:
-    """The usable windows with the lowest scores."""
+    """The usable windows with the lowest scores, which are not negative."""
     xp = namespace(score, usable)
-    score = constant(xp.where(usable, score, np.inf))
+    score = constant(xp.where(usable, abs(score), np.inf))
+    # Their bits are in the same order, and XLA sorts whole numbers several times as fast.
+    score = score.view(f"i{score.dtype.itemsize}")
     wanted = xp.clip(xp.ceil(share * usable.sum()), _FEWEST, None).astype(np.int32)
     return usable & (score <= xp.sort(score)[xp.minimum(wanted, len(score)) - 1])
 
@@ -144,15 +145,20 @@ def _bounds(sample: Sample, large: Sample) -> list[Any]:
     dims, side = large.windows.ndim - 1, large.windows.shape[-1]
     is_upper = np.indices((side,) * dims).max(0) >= side // 2
     by_frequency = coefficients(large.windows / span, dims, taper=True)[:, is_upper] ** 2
-    corner = (slice(None), *map(slice, {1: (4,), 2: (2, 2), 3: (1, 2, 2)}[dims]))
-    few = operator.itemgetter(slice(None, None, -(-len(sample.windows) // 2**13)))
-    blocks = few(sample.windows)[corner].reshape(-1, 4).T.copy()  # NumPy is slow on short rows.
+    corner = tuple(map(slice, {1: (4,), 2: (2, 2), 3: (1, 2, 2)}[dims]))
+
+    def few(windows: Array) -> Array:
+        """With the windows along the last axis, as NumPy is slow on short rows."""
+        return xp.moveaxis(windows[:: -(-len(windows) // 2**13)], 0, -1).copy()
+
+    windows = few(sample.windows)
+    blocks = windows[corner].reshape(4, -1)
     by_place, spread = (blocks / span).var(0, ddof=1), xp.ptp(blocks, axis=0)
-    counts = xp.ptp(few(sample.windows).reshape(len(spread), -1), axis=1) > tie
+    counts = xp.ptp(windows.reshape(-1, len(spread)), axis=0) > tie
     to_an_end = xp.minimum(blocks - sample.low, sample.high - blocks).min(0)
     is_whole = _unsaturated(large, True)
     if sample.valid is not None and large.valid is not None:
-        counts &= few(sample.valid)[corner].reshape(-1, 4).all(1)
+        counts &= few(sample.valid)[corner].reshape(4, -1).all(0)
         is_whole &= large.valid.reshape(len(is_whole), -1).all(1)
 
     def lowest(squares: Array, usable: Array, share: float, usual: float) -> Array:

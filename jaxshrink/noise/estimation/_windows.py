@@ -230,13 +230,12 @@ def quantile(x: Any, weights: Any, share: Any) -> Any:
     xp = namespace(x, weights)
     weights = xp.broadcast_to(weights, x.shape).astype(np.float32)
     middle, half = rank(x, weights), ratio(weights, 2 * weights.sum(-1, keepdims=True))
-
-    def around(share: float) -> Any:
-        """The mean of the values that rank within 1 % of it."""
-        overlap = xp.minimum(middle + half, share + 0.01) - xp.maximum(middle - half, share - 0.01)
-        return mean_of(x, xp.maximum(overlap, 0))
-
-    return xp.stack(list(map(around, share)), -1) if np.ndim(share) else around(share)
+    # The mean of the values that rank within 1 % of each share.
+    shares = np.float32(np.reshape(share, (-1, 1)))
+    low, high = (middle - half)[..., None, :], (middle + half)[..., None, :]
+    overlap = xp.minimum(high, shares + 0.01) - xp.maximum(low, shares - 0.01)
+    found = mean_of(x[..., None, :], xp.maximum(overlap, 0))
+    return found if np.ndim(share) else found[..., 0]
 
 
 def rank(x: Any, weights: Any) -> Any:
@@ -255,10 +254,7 @@ def rank(x: Any, weights: Any) -> Any:
 
 def mean_of(x: Any, weights: Any, axis: Any = -1) -> Any:
     """The weighted mean, or 0 without any weight."""
-    weights = namespace(x, weights).broadcast_to(
-        weights, np.broadcast_shapes(x.shape, weights.shape)
-    )
-    weights = weights.astype(x.dtype)
+    weights = weights.astype(x.dtype) * namespace(x).ones_like(x)
     return ratio((x * weights).sum(axis), weights.sum(axis))
 
 
