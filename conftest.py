@@ -1,5 +1,6 @@
 """What the tests and the docstrings' examples both need."""
 
+import gc
 import os
 import sys
 import traceback
@@ -18,6 +19,11 @@ import jaxshrink as js
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Compiling is most of their time. Most tests that start a process use the full compiler.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Compiling in pieces only adds work when every core runs a test.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# Tracing makes millions of small objects, which the collector would walk again and again.
+gc.set_threshold(100_000)
 
 
 # They import extras, and have no examples.
