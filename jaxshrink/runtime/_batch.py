@@ -77,6 +77,7 @@ def for_each_item(fn: PerItem, job: Job, given: Input) -> Array:
     if not given.on_host or is_staged(job):
         return _in_one_program(fn, job, given.for_device())
     out, layout = aligned_empty(given.image.shape, given.dtype), given.layout
+    places = layout.arrange(out)
     # Several images at once keep an accelerator or several devices busy. With a fixed tile they go
     # one by one all the same, since their program would be compiled for each size.
     at_once = min(given.count, _memory.MOST_UPLOADED_SAMPLES // (given.image.size // given.count))
@@ -85,7 +86,7 @@ def for_each_item(fn: PerItem, job: Job, given: Input) -> Array:
     with _devices.outside_callers_mesh():
         if is_streamed:
             for index, item in given.items():
-                place = layout.arrange(out)[index]
+                place = places[index]
                 if (result := fn(job, item, place)) is not place:
                     place[...] = to_host(result)
             return _memory.as_result(out)
@@ -93,7 +94,7 @@ def for_each_item(fn: PerItem, job: Job, given: Input) -> Array:
             results = _in_one_program(fn, jax.device_get(job), _uploaded(given, indices))
             if at_once == given.count and may_stay:
                 return layout.restore(_devices.reshaped(results[:at_once], 1, layout.batch))
-            layout.arrange(out)[indices] = to_host(results)[: len(indices[0])]
+            places[indices] = to_host(results)[: len(indices[0])]
         return _memory.as_result(out)
 
 
